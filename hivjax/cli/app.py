@@ -1,0 +1,89 @@
+"""Gathers the commands, and turns errors and warnings into plain messages."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+from hivjax import __version__
+from hivjax.errors import HivjaxError, HivjaxWarning, InputError
+
+COMMANDS = (
+    "run",
+    "init",
+    "data",
+    "calibrate",
+    "optimize",
+    "report",
+    "sweep",
+    "models",
+    "simulate",
+    "analyze",
+    "sensitivity",
+)
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _name in COMMANDS:
+    if Path(__file__).with_name(f"{_name}.py").exists():  # TEMPORARY
+        app.command(_name)(import_module(f"hivjax.cli.{_name}").command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"hivjax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _hivjax(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Fit HIV models to surveys, optimise treatment budgets and run scenarios.
+
+    Start with: hivjax run uganda --out runs/uganda
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. Exits with 2 for bad input and 1 for work that failed."""
+    _cache_compiled_code()
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("default", HivjaxWarning)
+        try:
+            app(args=arguments, prog_name="hivjax")
+        except HivjaxError as error:
+            _fail(str(error), 2 if isinstance(error, InputError) else 1)
+        except OSError as error:
+            where = f": {error.filename}" if error.filename else ""
+            _fail(f"{error.strerror or error}{where}. Finished work is kept; mend it and rerun.", 1)
+        except MemoryError:
+            _fail("Out of memory. Ask for fewer draws, scenarios or years.", 1)
+
+
+def _cache_compiled_code() -> None:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home / "hivjax"))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    print(f"Error: {message}", file=sys.stderr)
+    raise SystemExit(code)

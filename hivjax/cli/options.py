@@ -1,0 +1,49 @@
+"""Options that several commands share."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from hivjax.errors import InputError
+
+if TYPE_CHECKING:
+    from hivjax.core import Model
+
+ModelName = Annotated[
+    str, typer.Argument(metavar="MODEL", help="A name from `hivjax models`, or your own .py file.")
+]
+Preset = Annotated[str | None, typer.Option(help="A preset from `hivjax models MODEL`.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="NAME=VALUE", help="Set a parameter; a vector is comma-separated. Repeats."
+    ),
+]
+Years = Annotated[float, typer.Option(help="How many years to run.")]
+Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+Json = Annotated[bool, typer.Option("--json", help="Print only JSON on standard output.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+
+
+def parse_settings(settings: list[str] | None, flag: str = "--set") -> dict[str, Any]:
+    """`name=1` and `name=1,2,3` as a number and a list of numbers by name."""
+    values: dict[str, Any] = {}
+    for setting in settings or ():
+        name, _, text = setting.partition("=")
+        try:
+            numbers = [float(part) for part in text.split(",")]
+        except ValueError:
+            raise InputError(
+                f"Cannot read {flag} '{setting}'. Write name=number, or name=1,2,3 for a vector."
+            ) from None
+        values[name.strip()] = numbers[0] if len(numbers) == 1 else numbers
+    return values
+
+
+def chosen_model(name: str, preset: str | None, settings: list[str] | None) -> Model:
+    """The model that MODEL, --preset and --set describe."""
+    from hivjax.models import load_model
+
+    return load_model(name, preset).replace(parse_settings(settings))

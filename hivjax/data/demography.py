@@ -1,0 +1,24 @@
+"""A country's adult population over time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Demography:
+    """Mid-year figures for consecutive years. Arrays by sex have women first.
+
+    Attributes:
+        years: Shape (year,).
+        adults: People aged 15-49, shape (year, sex).
+        aged_15: People aged 15, shape (year, sex).
+        aged_49: People aged 49, shape (year, sex).
+        urban_share: The share of people who live in towns, shape (year,).
+    """
+
+    years: np.ndarray
+    adults: np.ndarray
+    aged_15: np.ndarray
+    aged_49: np.ndarray
+    urban_share: np.ndarray
