@@ -1,0 +1,163 @@
+"""Numbers as people type them: "7,1%", "1 400 000", "<0.1", "6.2 [5.8-6.7]", "..."."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from itertools import islice
+from typing import Literal
+
+from hivjax.data.text import tidy
+from hivjax.errors import InputError
+
+Bound = Literal["below", "above"]
+
+_LONGEST = 100
+_MISSING = re.compile(
+    r"[-.?:*]*|n[./]?[ad]\.?|#n/a|<na>|nan|null|none|no data|not available|missing", re.IGNORECASE
+)
+_BOUNDS: dict[str, Bound] = {"<": "below", "≤": "below", ">": "above", "≥": "above"}
+_POWERS = {"k": 3, "thousand": 3, "m": 6, "million": 6}
+_SINGLE = re.compile(
+    r"(?:(?P<bound>[<>≤≥])=? ?)?(?P<sign>[-+]?)(?P<digits>[.,]?\d[\d.,'’ ]*?)"
+    r"(?:e(?P<exponent>[-+]?\d{1,3}))? ?(?P<suffix>%|k|thousand|m|million)? ?[*†‡]*",
+    re.IGNORECASE | re.ASCII,
+)
+_WITH_INTERVAL = re.compile(
+    r"(?P<value>[^\[(]+)[\[(](?P<interval>[^\])]+)[\])] ?(?P<percent>%?)\**"
+)
+_INTERVAL_LABEL = re.compile(r"^95 ?% ?(?:CI|UI|CrI)[:,]? ?", re.IGNORECASE)
+_INTERVAL_SEPARATORS = (r"(?<=[\d% ])-", " to ", ";", ", ", ",")
+# Digits under each decimal mark. Thousands are grouped in threes, or in twos and a three in India.
+_DIGITS = {
+    mark: re.compile(
+        rf"(?:\d*|[1-9]\d{{0,2}}(?:[{other}'’ ]\d{{3}})+|[1-9]\d?(?:{other}\d\d)+{other}\d{{3}})"
+        rf"(?:[{mark}]\d*)?"
+    )
+    for mark, other in ((".", ","), (",", r"\."))
+}
+
+
+class Stored(str):
+    """A number that a workbook or DataFrame held as a number, so that its point is decimal."""
+
+
+@dataclass(frozen=True)
+class Figure:
+    """What a cell says. With `percent`, the numbers are as printed: 7.1 for "7.1%"."""
+
+    value: float
+    percent: bool = False
+    bound: Bound | None = None
+    lower: "Figure | None" = None
+    upper: "Figure | None" = None
+
+
+def parse_number(text: str, *, decimal: str | None = None, whole: bool = False) -> float | None:
+    """The one number in a cell, or None if it is missing. Options are those of `parse_figure`.
+
+    >>> [parse_number(cell) for cell in ("7,1%", "1 400 000", "2.5e-3", "...")]
+    [0.071, 1400000.0, 0.0025, None]
+    """
+    figure = parse_figure(text, decimal=decimal, whole=whole)
+    if figure is None:
+        return None
+    if figure.bound or figure.lower:
+        raise InputError(f"'{text}' is a bound or a range. Write one number.")
+    return shift(figure.value, -2) if figure.percent else figure.value
+
+
+def parse_figure(text: str, *, decimal: str | None = None, whole: bool = False) -> Figure | None:
+    """The number in a cell with any bound and interval, or None if it is missing.
+
+    Args:
+        decimal: The table's decimal mark, which settles "1,234" and "1.234". Without one, the
+            second is a decimal and the first is refused.
+        whole: The cell counts people, so without a decimal mark both are thousands.
+    """
+    if isinstance(text, Stored):
+        decimal = "."
+    text = tidy(text)
+    if _MISSING.fullmatch(text):
+        return None
+    if len(text) > _LONGEST:
+        raise _not_a_number(text)
+    parts = _WITH_INTERVAL.fullmatch(text)
+    if parts is None:
+        return _single(text, decimal, whole)
+    value, lower, upper = (
+        _single(part, decimal, whole) for part in (parts["value"], *split_range(parts["interval"]))
+    )
+    percent = bool(parts["percent"]) or value.percent or lower.percent or upper.percent
+    lower, upper = replace(lower, percent=percent), replace(upper, percent=percent)
+    return replace(value, percent=percent, lower=lower, upper=upper)
+
+
+def split_range(text: str) -> tuple[str, str]:
+    """The two ends of an interval such as "5.8-6.7" or "(95% CI 5,8 to 6,7)"."""
+    inner = _INTERVAL_LABEL.sub("", text.strip("[]() "))
+    for separator in _INTERVAL_SEPARATORS:
+        ends = re.split(separator, inner)
+        if len(ends) == 2:
+            return ends[0], ends[1]
+    raise InputError(f"Cannot read the interval '{text[:_LONGEST]}'. Write it as [5.8-6.7].")
+
+
+def is_number(text: str) -> bool:
+    """Whether a cell begins with a figure, whatever its decimal mark."""
+    figure = re.split(r"[\[(]", text[:_LONGEST])[0].strip()
+    return _SINGLE.fullmatch(figure) is not None
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of a table's typed numbers, or None if they show neither or both."""
+    marked = (c for c in cells if ("." in c or "," in c) and not isinstance(c, Stored))
+    seen = set()
+    for cell in islice(filter(is_number, marked), 10_000):
+        digits = re.findall(r"[.,]?\d[\d.,'’ ]*", cell)[0].strip()
+        if len(marks := _possible_marks(digits)) == 1:
+            seen.update(marks)
+    return seen.pop() if len(seen) == 1 else None
+
+
+def shift(number: float, places: int) -> float:
+    """`number` times a power of ten, in decimal, so that 7.1% is exactly the float 0.071."""
+    return float(Decimal(repr(number)).scaleb(places)) if places else number
+
+
+def _single(text: str, decimal: str | None, whole: bool) -> Figure:
+    parts = _SINGLE.fullmatch(text.strip())
+    if parts is None or not (marks := _possible_marks(parts["digits"].strip())):
+        raise _not_a_number(text)
+    digits, suffix = parts["digits"].strip(), (parts["suffix"] or "").lower()
+    if len(marks) == 1 or not re.search("[.,]", digits):
+        mark = marks[0]
+    elif parts["exponent"] or suffix == "%":
+        mark = "," if "," in digits else "."
+    else:
+        mark = decimal or _likely_mark(digits, whole and not suffix)
+    plain = re.sub(rf"[^\d{mark}]", "", digits).replace(",", ".")
+    power = int(parts["exponent"] or 0) + _POWERS.get(suffix, 0)
+    value = float(f"{parts['sign']}{plain}e{power}")
+    if not math.isfinite(value):
+        raise _not_a_number(text)
+    return Figure(value, suffix == "%", _BOUNDS.get(parts["bound"]))
+
+
+def _possible_marks(digits: str) -> list[str]:
+    return [mark for mark, pattern in _DIGITS.items() if pattern.fullmatch(digits)]
+
+
+def _likely_mark(digits: str, whole: bool) -> str:
+    """The decimal mark for "1,234" or "1.234" in a table that shows none."""
+    if whole:
+        return "." if "," in digits else ","
+    if "," in digits:
+        thousands, fraction = digits.replace(",", ""), digits.replace(",", ".")
+        raise InputError(f"'{digits}' could be {thousands} or {fraction}. Write the one you mean.")
+    return "."
+
+
+def _not_a_number(text: str) -> InputError:
+    return InputError(f"'{text[:_LONGEST].strip()}' is not a number. Write one such as 0.071.")
