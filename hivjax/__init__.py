@@ -4,39 +4,81 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hivjax import _runtime
+from hivjax.errors import HivjaxError, HivjaxWarning, InputError, SolveError
+
+if TYPE_CHECKING:
+    from hivjax.allocation import optimize
+    from hivjax.analysis import analyze, sensitivity
+    from hivjax.core import (
+        DelayModel,
+        Ensemble,
+        Flow,
+        Linear,
+        Model,
+        Programme,
+        Simulation,
+        Steps,
+        parameter,
+        simulate,
+    )
+    from hivjax.data import Observation, read_data
+    from hivjax.inference import Posterior, calibrate
+    from hivjax.models import load_model
+    from hivjax.scenarios import sweep
+    from hivjax.study import Run, open_run, run_study
 
 __version__ = "0.1.0"
+__all__ = [
+    "DelayModel",
+    "Ensemble",
+    "Flow",
+    "HivjaxError",
+    "HivjaxWarning",
+    "InputError",
+    "Linear",
+    "Model",
+    "Observation",
+    "Posterior",
+    "Programme",
+    "Run",
+    "Simulation",
+    "SolveError",
+    "Steps",
+    "analyze",
+    "calibrate",
+    "load_model",
+    "open_run",
+    "optimize",
+    "parameter",
+    "read_data",
+    "run_study",
+    "sensitivity",
+    "simulate",
+    "sweep",
+]
 
 _runtime.configure()
 
 # Names load on first use, so that `hivjax --help` does not wait for JAX.
-_EXPORTS = {
-    "errors": ("HivjaxError", "HivjaxWarning", "InputError", "SolveError"),
-    "core": (
-        "Ensemble",
-        "Flow",
-        "Linear",
-        "Model",
-        "Programme",
-        "Simulation",
-        "Steps",
-        "parameter",
-        "simulate",
-    ),
+_PACKAGES = {
+    "allocation": ("optimize",),
+    "analysis": ("analyze", "sensitivity"),
+    "data": ("Observation", "read_data"),
+    "inference": ("Posterior", "calibrate"),
     "models": ("load_model",),
+    "scenarios": ("sweep",),
+    "study": ("Run", "open_run", "run_study"),
 }
-_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = sorted(_HOMES)
-
-if TYPE_CHECKING:
-    pass
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name in _PACKAGES:
+        return import_module(f"hivjax.{name}")
+    if name not in __all__:
         raise AttributeError(f"module 'hivjax' has no attribute '{name}'")
-    return getattr(import_module(f"hivjax.{_HOMES[name]}"), name)
+    home = next((package for package, names in _PACKAGES.items() if name in names), "core")
+    return getattr(import_module(f"hivjax.{home}"), name)
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, *_PACKAGES]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -9,10 +10,14 @@ import typer
 from hivjax.errors import InputError
 
 if TYPE_CHECKING:
-    from hivjax.core import Model
+    from hivjax.core import Ensemble, Model
 
 ModelName = Annotated[
     str, typer.Argument(metavar="MODEL", help="A name from `hivjax models`, or your own .py file.")
+]
+ModelOrRun = Annotated[
+    str,
+    typer.Argument(metavar="MODEL|DIR", help="A model's name or .py file, or a calibrated run."),
 ]
 Preset = Annotated[str | None, typer.Option(help="A preset from `hivjax models MODEL`.")]
 Settings = Annotated[
@@ -47,3 +52,17 @@ def chosen_model(name: str, preset: str | None, settings: list[str] | None) -> M
     from hivjax.models import load_model
 
     return load_model(name, preset).replace(parse_settings(settings))
+
+
+def chosen_subject(
+    name: str, preset: str | None, settings: list[str] | None, draws: int
+) -> Model | Ensemble:
+    """Like `chosen_model`, but a run folder gives posterior draws as they stand when plans begin."""
+    if not Path(name).is_dir():
+        return chosen_model(name, preset, settings)
+    if preset:
+        raise InputError("--preset goes with a model's name, not with a run folder. Leave it out.")
+
+    from hivjax.study import open_run
+
+    return open_run(name).projection(draws).replace(parse_settings(settings))

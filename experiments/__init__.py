@@ -1,0 +1,1 @@
+"""One script for each paper. `python -m experiments` runs them all."""

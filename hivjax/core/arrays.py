@@ -1,0 +1,34 @@
+"""Small array helpers that work both on concrete values and under JAX's transformations."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hivjax.errors import InputError
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a placeholder of jit, vmap or grad, with no value to check."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def as_floats(name: str, value: Any) -> Any:
+    """A finite float array. Concrete values stay in NumPy, where nothing has to be compiled."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number or a list of numbers, not {value!r}.") from None
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} must be finite, not {array[~np.isfinite(array)][0]}.")
+    return array
+
+
+def ratio(part: Array, whole: Array) -> Array:
+    """`part / whole`, but 0 with a finite gradient where `whole` is 0."""
+    empty = whole == 0
+    return jnp.where(empty, 0.0, part / jnp.where(empty, 1.0, whole))

@@ -1,0 +1,37 @@
+"""Spreading independent pieces of work over the local devices."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+
+def spread(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`function` of each row of a pytree, with the rows sharded over the devices. For use under jit.
+
+    A CPU core takes its rows one after another, so a short chain or search never waits for a long
+    one. An accelerator takes them all at once, which is the only way to fill it.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    devices = jax.local_devices()[:count]
+
+    def on_one_device(share: Any) -> Any:
+        if devices[0].platform == "cpu":
+            return jax.lax.map(function, share)
+        return jax.vmap(function)(share)
+
+    if len(devices) == 1:
+        return on_one_device(rows)
+    padded = np.minimum(np.arange(count + -count % len(devices)), count - 1)
+    sharded = jax.shard_map(
+        on_one_device,
+        mesh=Mesh(np.array(devices), ("rows",)),
+        in_specs=PartitionSpec("rows"),
+        out_specs=PartitionSpec("rows"),
+        check_vma=False,
+    )
+    results = sharded(jax.tree.map(lambda leaf: jnp.asarray(leaf)[padded], rows))
+    return jax.tree.map(lambda leaf: leaf[:count], results)

@@ -1,0 +1,97 @@
+"""Many variants of one model: posterior draws, or scenarios."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.core.arrays import as_floats, is_traced
+from hivjax.core.curves import Curve
+from hivjax.core.model import Model
+from hivjax.errors import InputError
+
+
+class Ensemble(eqx.Module):
+    """A model, and the fields that differ between its members, stacked along a first axis.
+
+    >>> import hivjax
+    >>> model = hivjax.load_model("two-sex-art")
+    >>> len(Ensemble.of(model, {"tau.urban_men": [0.0, 0.1, 0.2]}))
+    3
+    """
+
+    model: Model
+    varying: dict[str, Any]
+
+    @classmethod
+    def of(cls, model: Model, values: Mapping[str, Any]) -> Self:
+        """Members from a list of values, one for each, by parameter name."""
+        varying: dict[str, Any] = {}
+        columns = {name: as_floats(name, rows) for name, rows in values.items()}
+        sizes = {len(rows) if rows.ndim else 0 for rows in columns.values()}
+        if len(sizes) != 1 or 0 in sizes:
+            raise InputError("An ensemble needs, by name, lists of values that are equally long.")
+        for name in sorted(columns, key=lambda name: name.count(".")):
+            whole, index = model.locate(name)
+            rows = model.parameters()[whole].accept_rows(name, columns[name], model.shape(name))
+            if index:
+                rows = _with_parts(name, varying.get(whole), getattr(model, whole), index, rows)
+            varying[whole] = rows
+        return cls(model, varying)
+
+    @classmethod
+    def around(cls, subject: "Model | Ensemble") -> "Ensemble":
+        """An ensemble as it is, or a model as an ensemble of one."""
+        if isinstance(subject, Ensemble):
+            return subject
+        return Ensemble(subject, {"origin": jax.tree.map(lambda y: y[None], subject.first_state())})
+
+    def __len__(self) -> int:
+        return len(jax.tree.leaves(self.varying)[0])
+
+    def __getitem__(self, index: int) -> Model:
+        return self.member(jax.tree.map(lambda rows: rows[index], self.varying))
+
+    def take(self, index: Any) -> Self:
+        """The members that a slice or an array of positions picks."""
+        return type(self)(self.model, jax.tree.map(lambda rows: rows[index], self.varying))
+
+    def member(self, row: Mapping[str, Any]) -> Model:
+        """The model for one row of `varying`."""
+        return self.model._with(row)
+
+    def replace(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy in which every member has these values; see `Model.replace`."""
+        given, varying = {**(values or {}), **more}, dict(self.varying)
+        model = self.model.replace(given)
+        for name in given:
+            whole, index = model.locate(name)
+            if not index:
+                varying.pop(whole, None)
+            elif whole in varying:
+                part = getattr(model, whole)[index]
+                varying[whole] = _with_parts(name, varying[whole], None, index, part)
+        if not jax.tree.leaves(varying):  # Nothing differs any more, but the size must stay.
+            rows = {whole: getattr(model, whole)}
+            varying = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(self)), rows)
+        return type(self)(model, varying)
+
+    def map(self, function: Callable[[Model], Any]) -> Any:
+        """`function` of every member, stacked. Meant for use under jit."""
+        return jax.vmap(lambda row: function(self.member(row)))(self.varying)
+
+
+def _with_parts(name: str, rows: Any, shared: Any, index: tuple[int, ...], parts: Any) -> Any:
+    if isinstance(shared, Curve) or isinstance(rows, Curve):
+        raise InputError(f"{name} is a part of a parameter that changes over time. Set it whole.")
+    traced = is_traced((rows, shared, parts))
+    if rows is None:
+        rows = (jnp if traced else np).broadcast_to(shared, (len(parts), *shared.shape))
+    if traced:
+        return jnp.asarray(rows).at[:, *index].set(parts)
+    rows = np.array(rows)
+    rows[:, *index] = parts
+    return rows

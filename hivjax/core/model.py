@@ -1,0 +1,193 @@
+"""What a model is: its parameters, as a pytree, and its flows."""
+
+import abc
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hivjax import limits
+from hivjax.core.arrays import is_traced
+from hivjax.core.curves import Curve, Steps
+from hivjax.core.flows import Flow, State
+from hivjax.core.parameters import Parameter
+from hivjax.errors import InputError, unknown_name
+
+
+@dataclass(frozen=True)
+class Programme:
+    """Something that money buys in a model.
+
+    Attributes:
+        name: Such as "art".
+        parameter: The parameter that a planner sets.
+        person_years: The output that is paid for by the person-year, if any.
+        starts: The output that is paid for once a person, if any.
+        coverage: The output that gives the share of people reached, if any.
+    """
+
+    name: str
+    parameter: str
+    _: KW_ONLY
+    person_years: str | None = None
+    starts: str | None = None
+    coverage: str | None = None
+
+
+class Model(eqx.Module):
+    """A compartment model together with its parameter values.
+
+    A subclass names its compartments, declares fields with `parameter`, and writes
+    `initial_state` and `flows`. It is immutable and a JAX pytree, so jit, vmap and grad pass
+    through it. The first compartment holds the susceptible.
+    """
+
+    compartments: ClassVar[tuple[str, ...]]
+    infected: ClassVar[tuple[str, ...]]
+    treated: ClassVar[tuple[str, ...]] = ()
+    # Compartments that count towards neither the population nor prevalence.
+    removed: ClassVar[tuple[str, ...]] = ()
+    programmes: ClassVar[tuple[Programme, ...]] = ()
+    presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
+
+    start: float = eqx.field(static=True, default=0.0, kw_only=True)
+    # The state at `start` of a model that continues an earlier run.
+    origin: State | None = eqx.field(default=None, kw_only=True, repr=False)
+
+    @abc.abstractmethod
+    def initial_state(self) -> Mapping[str, Any]:
+        """People in each compartment at `start`."""
+
+    @abc.abstractmethod
+    def flows(self, t: Array, y: State) -> Sequence[Flow]:
+        """The equations. `y` is in the order of `compartments`, and curves stand at time `t`."""
+
+    def axes(self) -> Mapping[str, tuple[str, ...]]:
+        """Labels by axis. If there is a "group" axis, every compartment runs along it."""
+        return {}
+
+    def compartment_axis(self, compartment: str) -> str | None:
+        """The axis along which a compartment runs, or None if it is one number."""
+        return "group" if self.groups else None
+
+    def requirements(self) -> Mapping[str, Any]:
+        """Conditions that join several parameters: whether each holds, by its wording."""
+        return {}
+
+    def priors(self) -> Mapping[str, Any]:
+        """A numpyro distribution for each parameter that a calibration fits by default."""
+        return {}
+
+    def breakpoints(self) -> Sequence[Any]:
+        """Times, or arrays of times, at which the equations jump or bend sharply."""
+        return [value.times for value in self.values().values() if isinstance(value, Steps)]
+
+    def disease_free_state(self) -> State:
+        """Where R0 is measured. By default everybody of the first state, made susceptible."""
+        first = self.first_state()
+        state = {name: people * (name not in self.infected) for name, people in first.items()}
+        state[self.compartments[0]] += sum(first[name] for name in self.infected)
+        return state
+
+    def __post_init__(self) -> None:
+        limits.number("start", self.start, -np.inf)
+        for name, facts in self.parameters().items():
+            setattr(self, name, facts.accept(name, getattr(self, name), self.shape(name)))
+        self._check_requirements()
+
+    @classmethod
+    def preset(cls, name: str) -> Self:
+        """The model with one of its named sets of values."""
+        presets = {"default": {}, **cls.presets}
+        if name not in presets:
+            raise unknown_name("preset", name, presets)
+        return cls(**presets[name])
+
+    @classmethod
+    def parameters(cls) -> dict[str, Parameter]:
+        """What the model says of each parameter, by name."""
+        fields = dataclasses.fields(cls)
+        return {f.name: f.metadata["parameter"] for f in fields if "parameter" in f.metadata}
+
+    def values(self) -> dict[str, Any]:
+        """Each parameter's value, by name."""
+        return {name: getattr(self, name) for name in self.parameters()}
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return self.axes().get("group", ())
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """The shape of a parameter, or of a part of one such as `tau.urban_women`."""
+        whole, index = self.locate(name)
+        return tuple(len(self.axes()[a]) for a in self.parameters()[whole].axes[len(index) :])
+
+    def locate(self, name: str) -> tuple[str, tuple[int, ...]]:
+        """A name such as `tau.urban_men` as the parameter and an index into it."""
+        whole, *labels = str(name).split(".")
+        if whole not in self.parameters():
+            raise unknown_name("parameter", whole, self.parameters())
+        axes = [self.axes()[axis] for axis in self.parameters()[whole].axes]
+        pairs = list(zip(labels, axes, strict=False))
+        if len(labels) > len(axes) or any(label not in axis for label, axis in pairs):
+            raise unknown_name("parameter", name, self.elements(whole))
+        return whole, tuple(axis.index(label) for label, axis in pairs)
+
+    def elements(self, name: str) -> list[str]:
+        """The name of each number in a parameter, such as `tau.urban_women`, in order."""
+        whole, index = self.locate(name)
+        axes = [self.axes()[axis] for axis in self.parameters()[whole].axes[len(index) :]]
+        return [".".join((name, *labels)) for labels in itertools.product(*axes)]
+
+    def replace(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
+        """A copy with other values: `replace(tau=0.1)` or `replace({"tau.urban_men": 0.1})`."""
+        changed: dict[str, Any] = {}
+        given = {**(values or {}), **more}
+        for name in sorted(given, key=lambda name: str(name).count(".")):
+            whole, index = self.locate(name)
+            value = self.parameters()[whole].accept(name, given[name], self.shape(name))
+            if index:
+                value = _with_part(name, changed.get(whole, getattr(self, whole)), index, value)
+            changed[whole] = value
+        copy = self._with(changed)
+        copy._check_requirements()
+        return copy
+
+    def at(self, t: Array | float) -> Self:
+        """The model with each curve replaced by its value at time `t`."""
+        return self._with({k: v(t) for k, v in self.values().items() if isinstance(v, Curve)})
+
+    def first_state(self) -> State:
+        """The state from which a solve sets out, in the order of `compartments`."""
+        state = self.origin or self.at(self.start).initial_state()
+        return {name: jnp.asarray(state[name], dtype=float) for name in self.compartments}
+
+    def _with(self, fields: Mapping[str, Any]) -> Self:
+        """A copy with other fields, unchecked: for values that have been checked already."""
+        copy = object.__new__(type(self))
+        for field in dataclasses.fields(self):
+            object.__setattr__(copy, field.name, fields.get(field.name, getattr(self, field.name)))
+        return copy
+
+    def _check_requirements(self) -> None:
+        if type(self).requirements is Model.requirements or is_traced(self):
+            return
+        for wording, holds in self.at(self.start).requirements().items():
+            if not is_traced(holds) and not np.all(holds):
+                raise InputError(f"These values cannot go together: {wording}.")
+
+
+def _with_part(name: str, whole: Any, index: tuple[int, ...], part: Any) -> Any:
+    if isinstance(whole, Curve) or isinstance(part, Curve):
+        raise InputError(f"{name} is a part of a parameter that changes over time. Set it whole.")
+    if is_traced((whole, part)):
+        return jnp.asarray(whole).at[index].set(part)
+    copy = np.array(whole)
+    copy[index] = part
+    return copy

@@ -1,0 +1,192 @@
+"""`simulate`, and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hivjax import limits
+from hivjax.core.arrays import as_floats, is_traced
+from hivjax.core.ensemble import Ensemble
+from hivjax.core.model import Model
+from hivjax.core.outputs import RATIOS, measure, overall, with_ratios
+from hivjax.core.solve import Path, solve
+from hivjax.core.solvers import Adaptive, Solver
+from hivjax.errors import InputError, SolveError, unknown_name
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+class Simulation(eqx.Module):
+    """A run. `run["prevalence"]` and `run["prevalence.urban_men"]` are arrays over `time`.
+
+    For an ensemble, or under vmap, every array has a first axis of members.
+
+    Attributes:
+        outputs: Each output for the whole population.
+        by_group: The same outputs with a last axis of groups, if the model has groups.
+        states: People in each compartment.
+        ok: Under jit, vmap or grad nothing can be raised, so a failed solve has `ok` false and
+            NaN for every number. Anywhere else it raises `SolveError`.
+    """
+
+    outputs: dict[str, Array]
+    by_group: dict[str, Array]
+    states: dict[str, Array]
+    ok: Array
+    _times: tuple[float, ...] = eqx.field(static=True)
+    _axes: tuple[tuple[str, tuple[str, ...]], ...] = eqx.field(static=True)
+    _state_axes: tuple[tuple[str, str | None], ...] = eqx.field(static=True)
+
+    @property
+    def time(self) -> np.ndarray:
+        return np.array(self._times)
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        return dict(self._axes).get("group", ())
+
+    def names(self) -> list[str]:
+        """Every output's name: first for the whole population, then for each group."""
+        whole = [*RATIOS, *sorted(self.outputs.keys() - RATIOS.keys())]
+        return whole + [f"{name}.{group}" for name in whole for group in self.groups]
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.names():
+            raise unknown_name("output", name, self.names())
+        output, _, group = name.partition(".")
+        return self.by_group[output][..., self.groups.index(group)] if group else self.outputs[name]
+
+    def __repr__(self) -> str:
+        heading = f"Simulation from {self._times[0]:g} to {self._times[-1]:g}"
+        if is_traced(self):
+            return heading
+        end = f"median of {self.ok.size} members at the end" if self.ok.ndim else "at the end"
+        lines = [
+            f"  {name:<24}{np.median(np.asarray(self[name])[..., -1]):,.10g}"
+            for name in self.names()[: len(self.outputs)]
+        ]
+        return "\n".join([f"{heading}, {end}:", *lines])
+
+    def to_xarray(self) -> xr.Dataset:
+        """The outputs, each also as `<name>_by_group`, and compartments along their own axes."""
+        import xarray as xr
+
+        dims = (*[f"member{i or ''}" for i in range(self.ok.ndim)], "time")
+        data: dict[str, Any] = {k: (dims, np.asarray(v)) for k, v in self.outputs.items()}
+        for name, values in self.by_group.items():
+            data[f"{name}_by_group"] = ((*dims, "group"), np.asarray(values))
+        for name, axis in self._state_axes:
+            if axis:
+                data[f"{name}_by_{axis}"] = ((*dims, axis), np.asarray(self.states[name]))
+        used = {axis for _, axis in self._state_axes}
+        coords = {axis: list(labels) for axis, labels in self._axes if axis in used}
+        return xr.Dataset(data, coords={"time": self.time, **coords})
+
+    def to_pandas(self) -> pd.DataFrame:
+        """A row for each time, and member if there are any, and a column for each of `names`."""
+        import pandas as pd
+
+        index = self.to_xarray()["prevalence"].to_series().index
+        return pd.DataFrame({name: np.ravel(self[name]) for name in self.names()}, index=index)
+
+    def plot(self, outputs: Sequence[str] = ("prevalence", "incidence", "plhiv")) -> Figure:
+        """A panel for each output, with a line for each of up to six groups."""
+        from hivjax import plotting
+
+        outputs = [outputs] if isinstance(outputs, str) else outputs
+        figure, panels = plotting.panels(len(outputs))
+        groups = self.groups if len(self.groups) <= len(plotting.COLOURS) else ()
+        for axes, name in zip(panels, outputs, strict=True):
+            lines = {"All": name} | {g: f"{name}.{g}" for g in groups if "." not in name}
+            for (label, key), colour in zip(
+                lines.items(), ("black", *plotting.COLOURS), strict=False
+            ):
+                members = np.reshape(self[key], (-1, len(self._times)))
+                label = plotting.plain(plotting.words(label))
+                plotting.band(axes, self.time, members, colour, label)
+            share = name.partition(".")[0] in RATIOS
+            ticks = plotting.percent_ticks() if share else plotting.compact_ticks()
+            axes.yaxis.set_major_formatter(ticks)
+            axes.set(title=plotting.plain(plotting.words(name)), xlabel="Time", ylim=(0, None))
+        if groups:
+            panels[0].legend(frameon=False, fontsize="small")
+        return figure
+
+
+def simulate(
+    model: Model | Ensemble, years: float | None = None, *, times: Sequence[float] | None = None
+) -> Simulation:
+    """Run a model for `years` from its start with yearly output, or to the given `times`.
+
+    jit, vmap and grad work through it, as long as `years` and `times` are plain numbers.
+
+    >>> import hivjax
+    >>> model = hivjax.load_model("two-sex-art").replace(tau=[0.3, 0, 0, 0])
+    >>> round(float(simulate(model, 100)["prevalence"][-1]), 6)
+    0.022755
+    """
+    run = run_with(model, output_times(base_model(model).start, years, times), Adaptive())
+    if not is_traced(run) and not np.all(run.ok):
+        raise SolveError(
+            "The equations could not be solved: a rate is too high, or a compartment went "
+            "negative or grew without limit. Check the parameters' values and units."
+        )
+    return run
+
+
+def base_model(subject: object) -> Model:
+    """The model itself, or the one that an ensemble varies; an error for anything else."""
+    if isinstance(subject, Ensemble):
+        return subject.model
+    if not isinstance(subject, Model):
+        raise InputError(f"Expected a model, not {subject!r}. Get one from hivjax.load_model.")
+    return subject
+
+
+def output_times(start: float, years: object, times: object = None) -> tuple[float, ...]:
+    """The checked times of a run, from either its length or a list."""
+    if (years is None) == (times is None):
+        raise InputError("Give either years or times, to say how far to run.")
+    if times is None:
+        length = limits.duration(years)
+        return tuple((start + np.append(np.arange(0, length - 1e-9), length)).tolist())
+    dates = np.atleast_1d(as_floats("times", times))
+    limits.at_most("times", dates.size, limits.TIME_POINTS)
+    if dates.ndim != 1 or not dates.size or (np.diff(dates) <= 0).any():
+        raise InputError("times must be a list of increasing dates.")
+    if dates[0] < start:
+        raise InputError(
+            f"The date {dates[0]:g} is before the model starts. Use {start:g} or later."
+        )
+    limits.at_most("years", dates[-1] - start, limits.YEARS)
+    return tuple(dates.tolist())
+
+
+@eqx.filter_jit
+def run_with(subject: Model | Ensemble, times: tuple[float, ...], solver: Solver) -> Simulation:
+    """`simulate` with a chosen solver, and without checks or exceptions."""
+    path = solve(subject, np.array(times), solver)
+    if isinstance(subject, Model):
+        return _labelled(subject, times, path)
+    return jax.vmap(lambda row, one: _labelled(subject.member(row), times, one))(
+        subject.varying, path
+    )
+
+
+def _labelled(model: Model, times: tuple[float, ...], path: Path) -> Simulation:
+    counts = jax.vmap(lambda t, y: measure(model, t, y))(np.array(times), path.states) | path.totals
+    numbers = overall(model, counts), with_ratios(counts) if model.groups else {}, path.states
+    outputs, by_group, states = jax.tree.map(lambda x: jnp.where(path.ok, x, jnp.nan), numbers)
+    state_axes = tuple((name, model.compartment_axis(name)) for name in model.compartments)
+    axes = tuple(model.axes().items())
+    return Simulation(outputs, by_group, states, path.ok, times, axes, state_axes)

@@ -1,0 +1,28 @@
+"""Finding a model by its name, or in a user's own file."""
+
+import os
+from pathlib import Path
+
+from hivjax.core import Model
+from hivjax.errors import unknown_name
+from hivjax.models.two_sex import TwoSexART, TwoSexSI
+from hivjax.models.user_file import model_in_file
+
+MODELS: dict[str, type[Model]] = {
+    "two-sex-si": TwoSexSI,
+    "two-sex-art": TwoSexART,
+}
+
+
+def load_model(name: str | os.PathLike[str], preset: str | None = None) -> Model:
+    """A bundled model by name, or the one in a Python file, with a preset's values.
+
+    Naming a file runs it. If it defines several models, write `file.py:ClassName`.
+    """
+    name = str(name)
+    file, _, chosen = name.rpartition(":") if ".py:" in name else (name, "", "")
+    if file.endswith(".py"):
+        return model_in_file(Path(file), chosen, preset or "default")
+    if name not in MODELS:
+        raise unknown_name("model", name, MODELS)
+    return MODELS[name].preset(preset or "default")
