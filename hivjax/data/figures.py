@@ -79,7 +79,7 @@ def parse_figure(text: str, *, decimal: str | None = None, whole: bool = False) 
     if isinstance(text, Stored):
         decimal = "."
     text = tidy(text)
-    if _MISSING.fullmatch(text):
+    if is_missing(text):
         return None
     if len(text) > _LONGEST:
         raise _not_a_number(text)
@@ -102,6 +102,11 @@ def split_range(text: str) -> tuple[str, str]:
         if len(ends) == 2:
             return ends[0], ends[1]
     raise InputError(f"Cannot read the interval '{text[:_LONGEST]}'. Write it as [5.8-6.7].")
+
+
+def is_missing(text: str) -> bool:
+    """Whether a cell is empty, or holds a mark such as "..." or "n/a"."""
+    return not text or _MISSING.fullmatch(text) is not None
 
 
 def is_number(text: str) -> bool:

@@ -1,7 +1,29 @@
 """One measurement, in the form that every reader gives and the likelihood takes."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
+
+from hivjax import limits
+from hivjax.data.ages import age_range
+from hivjax.errors import InputError, unknown_name
+
+PROPORTIONS = ("prevalence", "art_coverage")
+COUNTS = ("on_art", "plhiv", "population", "new_infections", "hiv_deaths")
+INDICATORS = (*PROPORTIONS, "incidence", *COUNTS)
+CHOICES = {
+    "sex": ("female", "male", "all"),
+    "residence": ("urban", "rural", "all"),
+    "kind": ("survey", "estimate", "antenatal", "count"),
+    "use": ("fit", "check"),
+    "bound": ("below", "above", None),
+}
+
+
+class ImpossibleField(InputError):
+    """A field that no observation can have. A reader turns `field` into a file's column."""
+
+    field = ""
 
 
 @dataclass(frozen=True)
@@ -41,3 +63,47 @@ class Observation:
     age_group: str | None = None
     site: str | None = None
     source: str = ""
+
+    def __post_init__(self) -> None:
+        for field in vars(self):
+            try:
+                _check(self, field)
+            except InputError as error:
+                refusal = ImpossibleField(str(error))
+                refusal.field = field
+                raise refusal from None
+
+
+def _check(row: Observation, field: str) -> None:
+    """Refuse an impossible value of one field, given that the fields before it are possible."""
+    value = getattr(row, field)
+    if field in CHOICES and value not in CHOICES[field]:
+        raise unknown_name(field, value, filter(None, CHOICES[field]))
+    match field:
+        case "year":
+            limits.number("year", value, -math.inf)
+        case "indicator" if not (isinstance(value, str) and value):
+            raise InputError(f"indicator must be a name such as prevalence, not {value!r}.")
+        case "value":
+            limits.number(row.indicator, value, *_range(row))
+        case "lower" if value is not None:
+            limits.number("The interval's lower end", value, _range(row)[0], row.value)
+        case "upper" if value is not None:
+            limits.number("The interval's upper end", value, row.value, _range(row)[1])
+        case "se" | "n" | "design_effect" if value is not None:
+            if limits.number(field, value, -math.inf) <= 0:
+                raise InputError(
+                    f"{field} must be above 0, not {value:g}. Leave it out if unknown."
+                )
+            if field == "se" and row.indicator in PROPORTIONS and value > 0.5:
+                raise InputError(
+                    f"se of a proportion is at most 0.5, not {value:g}. Is it percent?"
+                )
+        case "age_group" if value is not None:
+            age_range(str(value))
+
+
+def _range(row: Observation) -> tuple[float, float]:
+    if row.indicator in (*PROPORTIONS, "incidence"):
+        return 0.0, 1.0
+    return 0.0 if row.indicator in COUNTS or row.kind == "count" else -math.inf, math.inf

@@ -1,0 +1,59 @@
+"""Countries by name or ISO code, in each publisher's spelling."""
+
+from functools import cache, lru_cache
+
+from hivjax.data.text import fold
+
+# Spellings of the World Bank, the UN and everyday use that ISO 3166 does not list.
+_SPELLINGS = {
+    "BRN": ["Brunei"],
+    "CIV": ["Ivory Coast"],
+    "COD": ["Congo, Dem. Rep.", "DR Congo", "DRC", "Congo-Kinshasa"],
+    "COG": ["Congo, Rep.", "Congo-Brazzaville"],
+    "CPV": ["Cape Verde"],
+    "FSM": ["Micronesia", "Micronesia (country)", "Micronesia, Fed. Sts."],
+    "GBR": ["UK"],
+    "IRN": ["Iran, Islamic Rep."],
+    "KOR": ["Korea, Rep."],
+    "LAO": ["Lao PDR"],
+    "MKD": ["Macedonia"],
+    "MMR": ["Burma"],
+    "PRK": ["Korea, Dem. People's Rep."],
+    "PSE": ["Palestine", "West Bank and Gaza"],
+    "RUS": ["Russia"],
+    "SWZ": ["Swaziland"],
+    "TLS": ["East Timor"],
+    "TUR": ["Turkey"],
+    "VEN": ["Venezuela, RB"],
+}
+_ABBREVIATIONS = {"st": "saint", "rep": "republic", "dem": "democratic"}
+
+
+@lru_cache(maxsize=4096)
+def country_key(name: str) -> str:
+    """What all spellings of a place share: its ISO code if it has one.
+
+    >>> {country_key(name) for name in ("tz", "Tanzania", "United Republic of Tanzania")}
+    {'TZA'}
+    """
+    words = _words(name)
+    return _codes().get(words, words)
+
+
+def _words(name: str) -> str:
+    """A name's words in a fixed order, since publishers write "Gambia, The" and "The Gambia"."""
+    words = (_ABBREVIATIONS.get(word, word) for word in fold(name).split("_"))
+    kept = sorted(word for word in words if word not in ("the", "of", "and"))
+    return " ".join(kept) or name.casefold()  # AND is Andorra.
+
+
+@cache
+def _codes() -> dict[str, str]:
+    import pycountry
+
+    codes = {_words(name): code for code, names in _SPELLINGS.items() for name in names}
+    for country in pycountry.countries:
+        for field in ("alpha_2", "alpha_3", "name", "common_name", "official_name"):
+            if name := dict(country).get(field):
+                codes[_words(name)] = country.alpha_3
+    return codes

@@ -1,0 +1,54 @@
+"""Dates on the scale of the UN's tables, where a whole number is the middle of that year."""
+
+import datetime
+import re
+
+from hivjax.data.figures import parse_number
+from hivjax.errors import InputError
+
+EARLIEST, LATEST = 1900, 2200
+_LONGEST_SURVEY = 5
+_YEAR = r"(?<!\d)((?:19|20|21)\d\d)"
+_DAY = re.compile(rf"{_YEAR}[-/.](\d\d?)[-/.](\d\d?)(?:[ T][\d:.]+Z?)?")
+_SPAN = re.compile(rf"{_YEAR} ?(?:-|/|to) ?(\d{{4}}|\d\d?)\**")
+_QUARTER = re.compile(rf"(?:CY)?{_YEAR}[- ]?Q([1-4])", re.IGNORECASE)
+_IN_NAME = re.compile(rf"{_YEAR}(?: ?[-/] ?(?:\d{{4}}|\d\d))?(?!\d)")
+
+
+def parse_year(text: str) -> float:
+    """The middle of a year, a span of years, a quarter or a day.
+
+    >>> [parse_year(text) for text in ("2011", "2016-17", "CY2004Q4", "2019-01-01")]
+    [2011.0, 2016.5, 2004.375, 2018.501]
+    """
+    try:
+        year = _parse(text)
+    except ValueError:
+        year = None
+    if year is None or not EARLIEST <= year <= LATEST:
+        raise InputError(
+            f"'{text}' is not a year from {EARLIEST} to {LATEST}. "
+            "Write it as 2016, 2016-17, 2016 Q4 or 2016-11-30."
+        )
+    return year
+
+
+def year_in_name(name: str) -> float:
+    """The date in a survey's name, such as "UPHIA 2016-17"."""
+    dates = list(_IN_NAME.finditer(name))
+    if len(dates) != 1:
+        raise InputError(f"Cannot tell the year of '{name}'. Add a year column.")
+    return parse_year(dates[0][0])
+
+
+def _parse(text: str) -> float | None:
+    if parts := _DAY.fullmatch(text):
+        day = datetime.date(*map(int, parts.groups()))
+        return round(day.year + (day.timetuple().tm_yday - 0.5) / 365.25 - 0.5, 3)
+    if parts := _QUARTER.fullmatch(text):
+        return int(parts[1]) + (int(parts[2]) - 2.5) / 4
+    if parts := _SPAN.fullmatch(text):
+        first = int(parts[1])
+        length = (int(parts[2]) - first) % 10 ** len(parts[2])
+        return first + length / 2 if length <= _LONGEST_SURVEY else None
+    return parse_number(text, whole=True)
