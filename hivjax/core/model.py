@@ -55,6 +55,8 @@ class Model(eqx.Module):
     removed: ClassVar[tuple[str, ...]] = ()
     programmes: ClassVar[tuple[Programme, ...]] = ()
     presets: ClassVar[Mapping[str, Mapping[str, Any]]] = {}
+    # Sentences that a report shows its reader.
+    assumptions: ClassVar[tuple[str, ...]] = ()
 
     start: float = eqx.field(static=True, default=0.0, kw_only=True)
     # The state at `start` of a model that continues an earlier run.
