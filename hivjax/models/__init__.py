@@ -1,6 +1,23 @@
 """The bundled models, one to a file, and the way to load them or a user's own."""
 
+from hivjax.models.behaviour_change import BehaviourChange
 from hivjax.models.catalogue import MODELS, load_model
+from hivjax.models.drug_resistance import DrugResistance
+from hivjax.models.genetic_resistance import GeneticResistance
+from hivjax.models.sir import SIR
+from hivjax.models.staged_progression import StagedProgression
 from hivjax.models.two_sex import TwoSexART, TwoSexSI
+from hivjax.models.vaccine import Vaccine
 
-__all__ = ["MODELS", "TwoSexART", "TwoSexSI", "load_model"]
+__all__ = [
+    "MODELS",
+    "SIR",
+    "BehaviourChange",
+    "DrugResistance",
+    "GeneticResistance",
+    "StagedProgression",
+    "TwoSexART",
+    "TwoSexSI",
+    "Vaccine",
+    "load_model",
+]

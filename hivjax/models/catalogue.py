@@ -5,12 +5,24 @@ from pathlib import Path
 
 from hivjax.core import Model
 from hivjax.errors import unknown_name
+from hivjax.models.behaviour_change import BehaviourChange
+from hivjax.models.drug_resistance import DrugResistance
+from hivjax.models.genetic_resistance import GeneticResistance
+from hivjax.models.sir import SIR
+from hivjax.models.staged_progression import StagedProgression
 from hivjax.models.two_sex import TwoSexART, TwoSexSI
 from hivjax.models.user_file import model_in_file
+from hivjax.models.vaccine import Vaccine
 
 MODELS: dict[str, type[Model]] = {
     "two-sex-si": TwoSexSI,
     "two-sex-art": TwoSexART,
+    "behaviour-change": BehaviourChange,
+    "genetic-resistance": GeneticResistance,
+    "drug-resistance": DrugResistance,
+    "vaccine": Vaccine,
+    "sir": SIR,
+    "staged-progression": StagedProgression,
 }
 
 
