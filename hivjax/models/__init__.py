@@ -4,6 +4,7 @@ from hivjax.models.behaviour_change import BehaviourChange
 from hivjax.models.catalogue import MODELS, load_model
 from hivjax.models.drug_resistance import DrugResistance
 from hivjax.models.genetic_resistance import GeneticResistance
+from hivjax.models.national import National
 from hivjax.models.sir import SIR
 from hivjax.models.staged_progression import StagedProgression
 from hivjax.models.two_sex import TwoSexART, TwoSexSI
@@ -15,6 +16,7 @@ __all__ = [
     "BehaviourChange",
     "DrugResistance",
     "GeneticResistance",
+    "National",
     "StagedProgression",
     "TwoSexART",
     "TwoSexSI",

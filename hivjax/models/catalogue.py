@@ -8,6 +8,7 @@ from hivjax.errors import unknown_name
 from hivjax.models.behaviour_change import BehaviourChange
 from hivjax.models.drug_resistance import DrugResistance
 from hivjax.models.genetic_resistance import GeneticResistance
+from hivjax.models.national import National
 from hivjax.models.sir import SIR
 from hivjax.models.staged_progression import StagedProgression
 from hivjax.models.two_sex import TwoSexART, TwoSexSI
@@ -15,6 +16,7 @@ from hivjax.models.user_file import model_in_file
 from hivjax.models.vaccine import Vaccine
 
 MODELS: dict[str, type[Model]] = {
+    "national": National,
     "two-sex-si": TwoSexSI,
     "two-sex-art": TwoSexART,
     "behaviour-change": BehaviourChange,
