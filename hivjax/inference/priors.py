@@ -1,0 +1,74 @@
+"""The fitted parameters as one unbounded vector, with their prior."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.distributions.transforms import biject_to
+
+from hivjax.core import Model
+from hivjax.errors import InputError
+
+
+class Priors(eqx.Module):
+    """A numpyro distribution for each fitted parameter, in the parameter's shape."""
+
+    distributions: tuple[dist.Distribution, ...]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Model, chosen: Mapping[str, Any], nuisance: Mapping[str, Any]) -> Self:
+        """The model's and the likelihood's own priors, overridden by `chosen`; None fixes one."""
+        merged = {**model.priors(), **nuisance, **chosen}
+        shapes = {name: () if name in nuisance else model.shape(name) for name in merged}
+        fitted = {name: prior for name, prior in merged.items() if prior is not None}
+        if needed := nuisance.keys() - fitted.keys():
+            raise InputError(f"These data need a prior for {min(needed)}. Give a narrow one to fix it.")
+        if fitted.keys() <= nuisance.keys():
+            raise InputError("No parameter has a prior, so there is nothing to fit. Give priors.")
+        shaped = tuple(_shaped(name, prior, shapes[name]) for name, prior in fitted.items())
+        return cls(shaped, tuple(fitted))
+
+    def constrain(self, x: Array) -> tuple[dict[str, Array], Array]:
+        """The parameters at a point, and the prior's log density there on the unbounded scale."""
+        values, log_density, used = {}, jnp.zeros(()), 0
+        for name, prior in zip(self.names, self.distributions, strict=True):
+            transform = biject_to(prior.support)
+            shape = transform.inverse_shape(prior.shape())
+            free = x[used : (used := used + math.prod(shape))].reshape(shape)
+            values[name] = transform(free)
+            log_density += prior.log_prob(values[name]).sum()
+            log_density += transform.log_abs_det_jacobian(free, values[name]).sum()
+        return values, log_density
+
+    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Points drawn from the prior, a row each."""
+        return np.asarray(_sample(self, rng.integers(2**32, size=4, dtype=np.uint32), count))
+
+
+@eqx.filter_jit
+def _sample(priors: Priors, seed: Array, count: int) -> Array:
+    # XLA's own generator compiles in a fraction of the time that JAX's default takes.
+    keys = jax.random.split(jax.random.wrap_key_data(seed, impl="unsafe_rbg"), len(priors.names))
+    columns = [
+        biject_to(prior.support).inv(prior.sample(key, (count,))).reshape(count, -1)
+        for key, prior in zip(keys, priors.distributions, strict=True)
+    ]
+    return jnp.concatenate(columns, axis=1)
+
+
+def _shaped(name: str, prior: Any, shape: tuple[int, ...]) -> dist.Distribution:
+    if not isinstance(prior, dist.Distribution) or prior.is_discrete:
+        raise InputError(
+            f"The prior for {name} must be a continuous numpyro distribution, such as "
+            f"LogNormal(-2, 0.5), not {prior!r}."
+        )
+    if prior.shape() not in ((), shape):
+        raise InputError(f"The prior for {name} has shape {prior.shape()}, but it needs {shape}.")
+    return prior if prior.shape() == shape else prior.expand(shape)
