@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
 
@@ -25,6 +26,7 @@ def spread(function: Callable[[Any], Any], rows: Any) -> Any:
 
     if len(devices) == 1:
         return on_one_device(rows)
+    function = _traced(function, jax.tree.map(lambda leaf: leaf[0], rows))
     padded = np.minimum(np.arange(count + -count % len(devices)), count - 1)
     sharded = jax.shard_map(
         on_one_device,
@@ -35,3 +37,10 @@ def spread(function: Callable[[Any], Any], rows: Any) -> Any:
     )
     results = sharded(jax.tree.map(lambda leaf: jnp.asarray(leaf)[padded], rows))
     return jax.tree.map(lambda leaf: leaf[:count], results)
+
+
+def _traced(function: Callable[[Any], Any], row: Any) -> Callable[[Any], Any]:
+    """`function`, traced now: the gradient of an adaptive solve cannot be traced in `shard_map`."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(row)
+    run, structure = jaxpr_as_fun(program), jax.tree.structure(shapes)
+    return lambda row: jax.tree.unflatten(structure, run(*jax.tree.leaves(row)))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from hivjax.core.tsit5 import INSIDE, GridSteps, UnrolledTsit5
+from hivjax.core.tsit5 import INSIDE, UnrolledTsit5
 
 Field = Callable[[Array, Any], Any]
 """The derivative of a pytree `z`, given the time and `z`."""
@@ -84,22 +84,17 @@ class FixedSteps:
     ) -> tuple[Any, Array]:
         """`z` at each of `times`, the first of which is the start, and whether that went well."""
         grid, wanted = subdivide(times, self.step)
-        steps, only_the_end = len(grid) - 1, len(times) == 2
-        solution = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, z, _: field(t, z)),
-            UnrolledTsit5(),
-            float(grid[0]),
-            float(grid[-1]),
-            None,
-            z0,
-            stepsize_controller=GridSteps(grid),
-            saveat=diffrax.SaveAt(t1=True) if only_the_end else diffrax.SaveAt(steps=True),
-            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=steps),
-            max_steps=steps,
-            throw=False,
-        )
-        rows = _rows(z0, solution.ys, np.arange(2) if only_the_end else wanted)
-        return rows, solution.result == diffrax.RESULTS.successful
+        term, method = diffrax.ODETerm(lambda t, z, _: field(t, z)), UnrolledTsit5()
+
+        @jax.checkpoint
+        def advance(z: Any, ends: tuple[Array, Array]) -> tuple[Any, Any]:
+            z = method.step(term, *ends, z, None, None, False)[0]
+            return z, z
+
+        last, path = jax.lax.scan(advance, z0, (grid[:-1], grid[1:]))
+        if len(times) == 2:
+            path, wanted = jax.tree.map(lambda leaf: leaf[None], last), np.arange(2)
+        return _rows(z0, path, wanted), jnp.array(True)
 
 
 Solver = Adaptive | FixedSteps

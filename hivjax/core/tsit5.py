@@ -47,13 +47,3 @@ def _advance(y0: Any, weights: list[Array], slopes: list[Any]) -> Any:
         return sum((weight * k for weight, k in zip(weights, ks, strict=True)), start)
 
     return jax.tree.map(leaf, y0, *slopes)
-
-
-class GridSteps(diffrax.StepTo):
-    """`StepTo` for a grid known to be valid: its run-time checks would call back to the host."""
-
-    def wrap(self, direction: Any) -> "GridSteps":
-        return self
-
-    def init(self, *_: Any, **__: Any) -> tuple[Array, int]:
-        return self.ts[1], 2
