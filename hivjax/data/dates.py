@@ -3,13 +3,16 @@
 import datetime
 import re
 
-from hivjax.data.figures import parse_number
+from hivjax.data.figures import is_number, parse_number
 from hivjax.errors import InputError
 
 EARLIEST, LATEST = 1900, 2200
 _LONGEST_SURVEY = 5
 _YEAR = r"(?<!\d)((?:19|20|21)\d\d)"
 _DAY = re.compile(rf"{_YEAR}[-/.](\d\d?)[-/.](\d\d?)(?:[ T][\d:.]+Z?)?")
+_YEAR_LAST = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.]{_YEAR}")
+_MONTH_NAMED = re.compile(rf"(?:(\d\d?)[- ])?([a-z]{{3}})[a-z]*\.?[- ](?:(\d\d?),? )?{_YEAR}")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _SPAN = re.compile(rf"{_YEAR} ?(?:-|/|to) ?(\d{{4}}|\d\d?)\**")
 _QUARTER = re.compile(rf"(?:CY)?{_YEAR}[- ]?Q([1-4])", re.IGNORECASE)
 _IN_NAME = re.compile(rf"{_YEAR}(?: ?[-/] ?(?:\d{{4}}|\d\d))?(?!\d)")
@@ -23,7 +26,9 @@ def parse_year(text: str) -> float:
     """
     try:
         year = _parse(text)
-    except ValueError:
+    except InputError:
+        raise
+    except ValueError:  # No such day.
         year = None
     if year is None or not EARLIEST <= year <= LATEST:
         raise InputError(
@@ -41,9 +46,32 @@ def year_in_name(name: str) -> float:
     return parse_year(dates[0][0])
 
 
-def _parse(text: str) -> float | None:
+def span_taken_for_a_day(text: str) -> str | None:
+    """The span of years that a spreadsheet may have turned into this day: 2004-05 into 1 May."""
+    parts = _DAY.fullmatch(text)
+    if parts and int(parts[3]) == 1 and int(parts[2]) == (int(parts[1]) + 1) % 100:
+        return f"{parts[1]}-{parts[2]}"
+    return None
+
+
+def _day(text: str) -> datetime.date | None:
     if parts := _DAY.fullmatch(text):
-        day = datetime.date(*map(int, parts.groups()))
+        return datetime.date(*map(int, parts.groups()))
+    if parts := _MONTH_NAMED.fullmatch(text.lower()):
+        day = int(parts[1] or parts[3] or 15)
+        return datetime.date(int(parts[4]), _MONTHS.index(parts[2]) + 1, day)
+    if parts := _YEAR_LAST.fullmatch(text):
+        first, second, year = map(int, parts.groups())
+        if "." in text or first > 12 or first == second:  # Dates with points put the day first.
+            return datetime.date(year, second, first)
+        if second > 12:
+            return datetime.date(year, first, second)
+        raise InputError(f"'{text}' may have the day or the month first. Write it as 2016-11-30.")
+    return None
+
+
+def _parse(text: str) -> float | None:
+    if day := _day(text):
         return round(day.year + (day.timetuple().tm_yday - 0.5) / 365.25 - 0.5, 3)
     if parts := _QUARTER.fullmatch(text):
         return int(parts[1]) + (int(parts[2]) - 2.5) / 4
@@ -51,4 +79,4 @@ def _parse(text: str) -> float | None:
         first = int(parts[1])
         length = (int(parts[2]) - first) % 10 ** len(parts[2])
         return first + length / 2 if length <= _LONGEST_SURVEY else None
-    return parse_number(text, whole=True)
+    return parse_number(text, whole=True) if is_number(text) else None

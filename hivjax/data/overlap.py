@@ -21,8 +21,8 @@ def overlap_warnings(rows: Iterable[Observation], ages: str = "15-49") -> list[s
     for position in repeats(fitted, ages):
         repeated[fitted[position].indicator].append(fitted[position])
     warnings = [
-        f"{how_many(twice)} of {indicator} ({_years(twice)}) would count the same people twice, as a "
-        "total beside its cells or a repeat does. Keep one of them, or set `use` to check."
+        f"{how_many(twice)} of {indicator} ({_years(twice)}) would count the same people twice, "
+        "as a total beside its cells or a repeat does. Keep one of them, or set `use` to check."
         for indicator, twice in repeated.items()
     ]
     if others := [row for row in fitted if excess_years(row.age_group, ages)]:

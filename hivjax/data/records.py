@@ -19,7 +19,9 @@ T = TypeVar("T")
 Column = int | str | None
 """A column's position or key. None, like an unknown key, is a column of empty cells."""
 
+DATES = ("year", "time", "survey")
 _TITLE_ROWS = 50
+_TOTAL = re.compile("(?:grand )?totals?|sum|average|mean", re.IGNORECASE)
 _FOOTNOTE = re.compile(r"(?:(?:data )?sources?|notes?|n\.?b\.?) ?:|[*†‡#] ?[^\W\d]", re.IGNORECASE)
 
 
@@ -70,11 +72,18 @@ class Table:
             is_note = _FOOTNOTE.match(filled[0]) and len(filled) < len(self.keys)
             if alone or is_note or row.cells == self.header.cells:
                 skipped["row: a note or a heading"] += 1
+            elif _TOTAL.fullmatch(filled[0]) and not self._is_dated(row):
+                skipped["row: a total over years"] += 1
             elif any(row.cells[len(self.keys) :]):
                 problem = "more cells than the header has. Put quotes around a cell with a comma."
                 raise self.sheet.error(row.number, None, problem)
             else:
                 yield Record(self, row)
+
+    def _is_dated(self, row: Row) -> bool:
+        """Tells a total of the sexes in one year from a total of the whole table."""
+        dates = [Record(self, row).text(key) for key in DATES if key in self.keys]
+        return not dates or any(map(str.isdigit, dates[0]))
 
 
 def find_table(
@@ -83,7 +92,8 @@ def find_table(
     """The table under the first row whose keys make a header, below any title rows."""
     for start, row in enumerate(sheet.rows[:_TITLE_ROWS]):
         keys = tuple(map(key, row.cells))
-        if is_header(keys):
+        # The Humanitarian Data Exchange puts a row of #tags under the real header.
+        if is_header(keys) and not all(cell.startswith("#") for cell in row.cells if cell):
             return Table(sheet, start, keys)
     return None
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _DELIMITERS = "\t;|,"
 _SIMPLE_CELL = re.compile(r"[^\t;|,\"]+|[-+<> ]*[\d. ]+,\d+(?:[eE][-+]?\d+)? ?%?")
+_TWO_CUT_NUMBERS = re.compile(r"\d+[\t;|]\d+")  # What a comma leaves of "1,5;2,5".
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
     b"%PDF": "a PDF",
@@ -114,7 +115,9 @@ def _delimiter(text: str) -> str:
 
     def simple_cells(delimiter: str) -> int:
         rows = (row for row in islice(_split(sample, delimiter), 200) if len(row) > 1)
-        return sum(bool(_SIMPLE_CELL.fullmatch(cell[:200])) for row in rows for cell in row)
+        cells = [cell[:200] for row in rows for cell in row]
+        simple = sum(bool(_SIMPLE_CELL.fullmatch(cell)) for cell in cells)
+        return simple - sum(bool(_TWO_CUT_NUMBERS.fullmatch(cell)) for cell in cells)
 
     return max(_DELIMITERS, key=simple_cells)
 

@@ -141,6 +141,9 @@ def named_measure(name: str) -> Measure:
     alike = [known for known in _INDICATORS if len(known) > 4 and abs(len(known) - len(words)) < 3]
     if nearest := difflib.get_close_matches(words, alike, n=1, cutoff=0.8):
         raise InputError(f"Unknown indicator '{name}'. Did you mean '{_INDICATORS[nearest[0]]}'?")
-    if not words.isidentifier():
+    if name.isidentifier():
+        return Measure(name)
+    # A phrase around a standard indicator is about that one, in some way that was not understood.
+    if not re.fullmatch(r"[a-z]\w*", words, re.ASCII) or any(word in words for word in INDICATORS):
         raise unknown_name("indicator", name, INDICATORS)
-    return Measure(name) if name.isidentifier() else Measure(words, unit)
+    return Measure(words, unit)

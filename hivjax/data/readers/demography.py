@@ -65,10 +65,8 @@ def _is_header(keys: Sequence[str]) -> bool:
 
 
 def _is_data(record: Record) -> bool:
-    """Not a row of units or totals."""
-    has_year = any(map(str.isdigit, record.text("year")))
-    is_total = "total" in map(str.casefold, record.row.cells)
-    return has_year or (any(map(is_number, record.row.cells)) and not is_total)
+    """Not a row of units or a note."""
+    return record.text("year")[:1].isdigit() or any(map(is_number, record.row.cells))
 
 
 def _cells(record: Record) -> Iterator[tuple[str, str, str | None]]:

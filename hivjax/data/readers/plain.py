@@ -10,12 +10,12 @@ from functools import lru_cache, partial
 from itertools import groupby
 
 from hivjax.data.ages import age_group
-from hivjax.data.dates import parse_year, year_in_name
+from hivjax.data.dates import parse_year, span_taken_for_a_day, year_in_name
 from hivjax.data.figures import is_number
 from hivjax.data.readers.labels import split_end, with_intervals
 from hivjax.data.readers.plain_units import Units
 from hivjax.data.reading import Columns, Layout, Reading
-from hivjax.data.records import Record, Table
+from hivjax.data.records import DATES, Record, Table
 from hivjax.data.text import fold
 from hivjax.data.vocabulary import Measure, named_measure, split_unit, standard_measure, synonyms
 from hivjax.errors import InputError
@@ -44,7 +44,6 @@ _KEYS = synonyms(
     bound="",
     source="",
 )
-_DATES = ("year", "time", "survey")
 _COLUMNS = Columns(*Columns._fields)
 _DEMOGRAPHY = ("urban_share", "crude_birth_rate", "mortality_rate", "female_share_of_plhiv")
 
@@ -67,7 +66,7 @@ def place(record: Record) -> tuple[str, str]:
 
 def _is_header(keys: Sequence[str], indicator: str | None) -> bool:
     has_values = any(key == "value" or _heading(key, indicator) for key in keys)
-    return has_values and any(key in keys for key in _DATES)
+    return has_values and any(key in keys for key in DATES)
 
 
 def _heading(title: str, indicator: str | None) -> Measure | None:
@@ -103,7 +102,9 @@ def _series(table: Table, reading: Reading) -> Iterator[tuple[Columns, Measure |
         return
     titled = [(i, *split_end(title)) for i, title in enumerate(table.header.cells)]
     headings = {i: _heading(label, reading.indicator) for i, label, _ in titled}
-    groups = with_intervals((i, headings[i], end) for i, _, end in titled if headings[i])
+    named = [(i, headings[i], end) for i, _, end in titled if headings[i]]
+    table.refuse_repeats([table.keys[i] for i, _, _ in named])
+    groups = with_intervals(named)
     for measure, own in groups.items():
         # Columns such as `se` and `n` can only belong to a table's one indicator.
         shared = _COLUMNS if len(groups) == 1 else own
@@ -124,10 +125,7 @@ def _report_unused(table: Table, series: Sequence[Columns], reading: Reading) ->
 def _is_data(record: Record, series: Sequence[Columns], reading: Reading) -> bool:
     date = record.text(_date_column(record))
     has_values = any(is_number(record.text(columns.value)) for columns in series)
-    first = next(cell for cell in record.row.cells if cell)
-    if not any(map(str.isdigit, date)) and fold(first) in ("total", "sum", "average", "mean"):
-        reading.skipped["row: a total over years"] += 1
-    elif not (has_values or date[:1].isdigit() or record.text("survey")):
+    if not (has_values or date[:1].isdigit() or record.text("survey")):
         reading.skipped["row: a note or a heading"] += 1
     elif _is_demography(record):
         reading.skipped["row: demography or a share, which is not an output of a model"] += 1
@@ -149,11 +147,14 @@ def _named(text: str) -> Measure:
 
 
 def _date_column(record: Record) -> str:
-    return next(key for key in _DATES if key in record.table.keys)
+    return next(key for key in DATES if key in record.table.keys)
 
 
-def _date(record: Record) -> float:
+def _date(record: Record, reading: Reading) -> float:
     column = _date_column(record)
+    if span := span_taken_for_a_day(record.text(column)):
+        problem = f"read as a day. If a spreadsheet made that of {span}, write the years in full."
+        reading.warn("span", record.error(column, problem))
     if column != "time":
         return record.parse(column, parse_year if column == "year" else year_in_name)
     time = record.number("time")
@@ -179,7 +180,7 @@ def _add(record: Record, measure: Measure, columns: Columns, units: Units) -> No
         record,
         units.settle(record, measure, columns.value, kind),
         columns,
-        _date(record),
+        _date(record, units.reading),
         design_effect=record.number("design_effect"),
         kind=kind,
         use=record.word("use") or "fit",
