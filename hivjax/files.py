@@ -31,6 +31,12 @@ def atomic(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def remove_partials(path: Path) -> None:
+    """Clear away what killed writers of `path` left. Only for one who holds a lock on it."""
+    for partial in path.parent.glob(f".{path.stem}.*.partial{path.suffix}"):
+        partial.unlink(missing_ok=True)
+
+
 def refuse_to_overwrite(path: Path, overwrite: bool) -> None:
     """Stop before any work is done if `path` holds something that must not be replaced."""
     if path.is_dir():
@@ -39,9 +45,22 @@ def refuse_to_overwrite(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} already exists. Choose another name, or pass --overwrite.")
 
 
-def write_text(path: Path, text: str) -> None:
+def refuse_newer_format(path: object, version: Any, known: int) -> None:
+    """Stop if a file says that its format is one that this release does not know."""
+    if version not in range(1, known + 1):
+        raise InputError(
+            f"{path} has format version {version}, but this hivjax reads up to version {known}. "
+            "If a newer hivjax wrote it, upgrade."
+        )
+
+
+def write_bytes(path: Path, content: bytes | memoryview) -> None:
     with atomic(path) as partial:
-        partial.write_text(text, encoding="utf-8", newline="\n")
+        partial.write_bytes(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
 
 
 def to_json(content: Any) -> str:
@@ -58,6 +77,9 @@ def defuse(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) else cell
 
 
+def to_csv(table: pd.DataFrame) -> str:
+    return table.map(defuse).rename(columns=defuse).to_csv(index=False, lineterminator="\n")
+
+
 def write_csv(path: Path, table: pd.DataFrame) -> None:
-    safe = table.map(defuse).rename(columns=defuse)
-    write_text(path, safe.to_csv(index=False, lineterminator="\n"))
+    write_text(path, to_csv(table))

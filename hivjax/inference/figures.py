@@ -1,0 +1,93 @@
+"""Figures of a fit."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from hivjax import plotting
+from hivjax.core.outputs import RATIOS
+from hivjax.inference.identifiability import elements
+from hivjax.inference.precision import Z95
+
+_PEOPLE = {"female": "women", "male": "men", "all": ""}
+_MARKS = {
+    "survey": ("o", "black", "Survey"),
+    "estimate": ("s", plotting.RED, "Estimate"),
+    "antenatal": (".", plotting.PURPLE, "Clinic"),
+    "count": ("o", "black", "Count"),
+}
+
+
+def series_title(indicator: str, sex: str, residence: str) -> str:
+    """Such as "Prevalence, urban women"."""
+    people = f"{'' if residence == 'all' else residence} {_PEOPLE[sex]}".strip()
+    return plotting.words(indicator) + (f", {people}" if people else "")
+
+
+def fit_figure(curves: xr.Dataset, fit: pd.DataFrame, columns: int = 3) -> Figure:
+    """A panel for each series. Hollow points were not fitted."""
+    keys = list(zip(*(curves[k].values for k in ("indicator", "sex", "residence")), strict=True))
+    order = sorted(range(len(keys)), key=lambda i: (keys[i][0] != "prevalence", keys[i][0]))
+    figure, panels = plotting.panels(len(keys), columns, size=(3.4, 2.5) if keys[1:] else (6, 3.6))
+    sexes = fit["sex"].mask(fit["measured_by"] == "antenatal", "female")
+    for axes, i in zip(panels, order, strict=True):
+        indicator, sex, residence = keys[i]
+        lower, median, upper = curves["value"].values[:, i]
+        axes.fill_between(curves["time"], lower, upper, color=plotting.BLUE, alpha=0.2, linewidth=0)
+        axes.plot(curves["time"], median, color=plotting.BLUE, label="Model, with 95% interval")
+        _points(
+            axes,
+            fit[(fit["indicator"] == indicator) & (sexes == sex) & (fit["residence"] == residence)],
+        )
+        ticks = plotting.percent_ticks() if indicator in RATIOS else plotting.compact_ticks()
+        axes.yaxis.set_major_formatter(ticks)
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+        axes.set_ylim(bottom=min(0, lower.min()))
+        axes.set_title(plotting.plain(series_title(indicator, sex, residence)), fontsize="medium")
+    legend = {k: v for a in panels for v, k in zip(*a.get_legend_handles_labels(), strict=True)}
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def _points(axes: Axes, rows: pd.DataFrame) -> None:
+    for (kind, use), alike in rows.groupby(["measured_by", "use"]):
+        marker, colour, label = _MARKS[kind]
+        has_bars = kind == "survey" or (kind == "estimate" and use == "fit")
+        axes.errorbar(
+            alike["year"],
+            alike["observed"],
+            Z95 * alike["se"].fillna(0) if has_bars else None,
+            fmt=marker,
+            color=colour,
+            markerfacecolor="white" if use == "check" else colour,
+            markersize=3 if kind == "estimate" else 4.5,
+            markeredgewidth=0.8,
+            linewidth=0.9,
+            zorder=3 + (kind == "survey"),
+            label=label + (", not fitted" if use == "check" else ""),
+        )
+
+
+def prior_figure(posterior: xr.Dataset, prior: xr.Dataset) -> Figure:
+    """Every parameter on one axis: the standard normal score of its place in its own prior."""
+    from scipy.special import ndtri
+
+    after, before = elements(posterior), elements(prior)
+    figure, (axes,) = plotting.panels(size=(7.5, 1.1 + 0.21 * after.shape[1]))
+    axes.axvspan(-Z95, Z95, color=plotting.GREY, alpha=0.15, linewidth=0, label="Prior, 95%")
+    ranks = [
+        np.searchsorted(np.sort(before[name]), after[name].quantile([0.025, 0.5, 0.975]))
+        for name in after
+    ]
+    lower, median, upper = ndtri((np.transpose(ranks) + 0.5) / (len(before) + 1))
+    rows = np.arange(after.shape[1])
+    bars = [median - lower, upper - median]
+    axes.errorbar(median, rows, xerr=bars, fmt="o", markersize=4, label="Posterior, 95%")
+    axes.set_yticks(rows, map(plotting.plain, after), fontsize="small")
+    axes.set_xticks([-Z95, 0, Z95], ["Prior's lower end", "Prior's median", "Prior's upper end"])
+    axes.set(xlim=(-3.5, 3.5), ylim=(len(rows) - 0.4, -0.6))
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure
