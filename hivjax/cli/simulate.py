@@ -10,6 +10,7 @@ import typer
 from hivjax import files
 from hivjax.cli import options
 from hivjax.cli.console import print_json, print_table
+from hivjax.errors import InputError
 
 if TYPE_CHECKING:
     from hivjax.core import Simulation
@@ -42,6 +43,8 @@ def command(
     """Run a model, and show prevalence, infections, deaths and treatment over time."""
     from hivjax.core import simulate
 
+    if out and out.suffix.lower() != ".csv":
+        raise InputError(f"--out writes CSV, so its name must end in .csv, unlike {out}.")
     for path in filter(None, (out, plot)):
         files.refuse_to_overwrite(path, overwrite)
     run = simulate(options.chosen_model(model, preset, settings), years)

@@ -17,7 +17,7 @@ class DrugResistance(DelayModel):
 
     "AIDS: modeling a global crisis (and Australia)", ICM team 822 (2006), equations 1 to 5. The
     paper prints no fitted values, so the defaults are illustrative. It drops the vaccinated and
-    their descendants; here they have a compartment, which changes none of the paper's five.
+    their descendants; here they have a compartment, and the `vaccine` preset gives its equations.
     """
 
     compartments = ("susceptible", "vaccinated", "untreated", "treated")
@@ -37,7 +37,7 @@ class DrugResistance(DelayModel):
         "unchecked": {"treatment_rate": 0, "mutation_rate": 0},
         "diagnosis-only": {"treated_death_rate": 0.1, "mutation_rate": 0},
         "art": {"mutation_rate": 0},
-        "vaccine": {"vaccine_coverage": 0.75},
+        "vaccine": {"vaccine_coverage": 0.75, "family_uptake": 1},
         "transmitted-resistance": {"treated_infectiousness": [0, 1]},
     }
 
@@ -50,7 +50,7 @@ class DrugResistance(DelayModel):
     )
     birth_rate: Array = parameter(0.03, "Births, b", unit="per year", plausible=(0.01, 0.045))
     death_rate: Array = parameter(
-        0.015, "Deaths from other causes, μ", unit="per year", plausible=(0.005, 0.025)
+        0.015, "Deaths from other causes, μ", unit="per year", plausible=(0, 0.03)
     )
     untreated_death_rate: Array = parameter(
         0.1, "Extra deaths untreated, v^u", unit="per year", plausible=(0.07, 0.15), axes="strain"
@@ -69,6 +69,9 @@ class DrugResistance(DelayModel):
     )
     vaccine_coverage: Array = parameter(
         0.0, "Share vaccinated on joining", high=1, plausible=(0, 0.75)
+    )
+    family_uptake: Array = parameter(
+        0.0, "Share of the vaccinated's children sure to be vaccinated; 1 in the paper", high=1
     )
     initial_susceptible: Array = parameter(30.0, "Susceptible at the start, S(0)", unit="people")
     infected_ratio: Array = parameter(
@@ -108,13 +111,14 @@ class DrugResistance(DelayModel):
 
     def delayed_flows(self, t: Array, y: State, then: Self, y_then: State) -> list[Flow]:
         S, _, U, T = y.values()
-        joining = then.birth_rate * y_then["susceptible"]
-        doses = self.vaccine_coverage * joining + then.birth_rate * y_then["vaccinated"]
+        joining = then.birth_rate * (y_then["susceptible"] + y_then["vaccinated"])
+        sure = self.family_uptake * then.birth_rate * y_then["vaccinated"]
+        doses = sure + self.vaccine_coverage * (joining - sure)
         mass_action = self.transmission_rate / self.initial_susceptible
         cases = mass_action * S * (U + self.treated_infectiousness * T)
         mutations = self.mutation_rate * T * jnp.array([1.0, 0.0])
         return [
-            Flow(None, "susceptible", (1 - self.vaccine_coverage) * joining),
+            Flow(None, "susceptible", joining - doses),
             Flow(None, "vaccinated", doses, counts="vaccinations"),
             Flow("susceptible", "untreated", cases.sum(), counts="infections", arrivals=cases),
             Flow("untreated", "treated", self.treatment_rate * U, counts="art_starts"),
