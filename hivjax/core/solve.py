@@ -11,9 +11,10 @@ from jax import Array
 from hivjax.core.delay import DelayModel, method_of_steps
 from hivjax.core.ensemble import Ensemble
 from hivjax.core.flows import State, net_change
+from hivjax.core.lanes import over_lanes
 from hivjax.core.model import Model
 from hivjax.core.outputs import Integrands, running_totals
-from hivjax.core.solvers import Adaptive, Solver
+from hivjax.core.solvers import Adaptive, Solver, take_rows
 
 # Below this share of the population, a negative compartment is the solver's rounding.
 ROUNDING = 1e-9
@@ -40,14 +41,13 @@ def solve(
     if isinstance(solver, Adaptive):
         return subject.map(lambda member: solve(member, times, solver, integrands))
 
-    # On a shared grid the members form one equation. With them on the last axis, the
-    # processor's vector lanes run over members rather than over a handful of groups.
+    # On a shared grid the members form one equation.
     columns = jax.tree.map(lambda rows: jnp.moveaxis(rows, 0, -1), subject.varying)
 
     def for_each_member(f: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda t, *zs: jax.vmap(
-            lambda row, *zs: f(subject.member(row), t, *zs), in_axes=-1, out_axes=-1
-        )(columns, *zs)
+        return lambda t, *zs: over_lanes(
+            lambda row, *zs: f(subject.member(row), t, *zs), columns, *zs
+        )
 
     states, totals, ok = _integrate(subject.model, for_each_member, times, solver, integrands)
     return jax.vmap(lambda y, z: _checked(Path(y, z, ok)), in_axes=-1)(states, totals)
@@ -84,7 +84,7 @@ def _integrate(
         z, ok = method_of_steps(solver, apply(derivative), history, z0, grid, jumps, model.delay)
     else:
         z, ok = solver.integrate(apply(derivative), z0, grid, jumps)
-    states, totals = jax.tree.map(lambda leaf: leaf[np.searchsorted(grid, times)], z)
+    states, totals = take_rows(z, np.searchsorted(grid, times))
     return Path(states, totals, ok)
 
 

@@ -1,5 +1,6 @@
 """Two ways to integrate with diffrax: adaptive for any input, and fixed steps for speed."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -11,11 +12,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from hivjax.core.tsit5 import INSIDE, UnrolledTsit5
+from hivjax.core.hoist import split_off_time
+from hivjax.core.tsit5 import ALONG, INSIDE, GridTsit5
 
 Field = Callable[[Array, Any], Any]
 """The derivative of a pytree `z`, given the time and `z`."""
+
+LARGEST_PACKED = 48
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,8 @@ class FixedSteps:
     """Tsit5 in even steps of at most `step` between the requested times.
 
     It has no error control and steps over a jump that is not among those times, so its user
-    checks the answer against a finer solve.
+    checks the answer against a finer solve. It drives diffrax's stepping interface from a scan,
+    which unlike `diffeqsolve` needs no run-time checks and no checkpointed loop.
     """
 
     step: float = 1.0
@@ -84,17 +90,27 @@ class FixedSteps:
     ) -> tuple[Any, Array]:
         """`z` at each of `times`, the first of which is the start, and whether that went well."""
         grid, wanted = subdivide(times, self.step)
-        term, method = diffrax.ODETerm(lambda t, z, _: field(t, z)), UnrolledTsit5()
+        inputs, rest = split_off_time(field, jnp.asarray(grid[0]), z0)
+        by_stage = jax.vmap(jax.vmap(inputs))(grid[:-1, None] + np.diff(grid)[:, None] * ALONG)
+        pack, unpack = _packing(z0)
 
-        @jax.checkpoint
-        def advance(z: Any, ends: tuple[Array, Array]) -> tuple[Any, Any]:
-            z = method.step(term, *ends, z, None, None, False)[0]
-            return z, z
+        # The gradient keeps each stage's state and works the rest out again, which is quicker.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def slope(t: Any, y: Any, inputs: Any) -> Any:
+            return pack(rest(inputs, unpack(y)))
 
-        last, path = jax.lax.scan(advance, z0, (grid[:-1], grid[1:]))
-        if len(times) == 2:
+        term, method = diffrax.ODETerm(slope), GridTsit5()
+
+        def advance(carry: tuple[Any, Any], row: Any) -> tuple[Any, Any]:
+            (y, room), (left, right, inputs) = carry, row
+            y, _, _, room, _ = method.step(term, left, right, y, inputs, room, False)
+            return (y, room), y
+
+        first = pack(z0), method.init(term, grid[0], grid[1], pack(z0), None)
+        (last, _), path = jax.lax.scan(advance, first, (grid[:-1], grid[1:], by_stage))
+        if len(times) == 2:  # The path goes unused, and so is never stored.
             path, wanted = jax.tree.map(lambda leaf: leaf[None], last), np.arange(2)
-        return _rows(z0, path, wanted), jnp.array(True)
+        return jax.vmap(unpack)(_rows(pack(z0), path, wanted)), jnp.array(True)
 
 
 Solver = Adaptive | FixedSteps
@@ -109,5 +125,23 @@ def subdivide(times: np.ndarray, longest: float) -> tuple[np.ndarray, np.ndarray
     return np.concatenate([times[:1], *pieces]), np.cumsum([0, *map(len, pieces)])
 
 
+def take_rows(tree: Any, index: Any) -> Any:
+    """These rows of every leaf. Even spacing makes it a slice, whose gradient costs nothing."""
+    if isinstance(index, np.ndarray) and len(index):
+        stride = int(index[1] - index[0]) if len(index) > 1 else 1
+        if stride > 0 and (np.diff(index) == stride).all():
+            first, end = int(index[0]), int(index[-1]) + 1
+            return jax.tree.map(lambda leaf: jax.lax.slice_in_dim(leaf, first, end, stride), tree)
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
 def _rows(z0: Any, later: Any, index: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b])[index], z0, later)
+    return take_rows(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), z0, later), index)
+
+
+def _packing(z: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """To the form in which `z` is stepped, and back: one vector if it is small, else as it is."""
+    leaves = jax.tree.leaves(z)
+    if sum(leaf.size for leaf in leaves) > LARGEST_PACKED:
+        return lambda z: z, lambda z: z
+    return lambda z: ravel_pytree(z)[0], ravel_pytree(z)[1]

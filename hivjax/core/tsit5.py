@@ -1,23 +1,30 @@
-"""The pieces that make diffrax fast on a fixed grid."""
+"""Tsit5 as a diffrax solver that is made for a fixed grid."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import diffrax
 import jax
-from jax import Array
-
-_TABLEAU = diffrax.Tsit5.tableau
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
 # Stages stay this share of a step inside it, so a jump on the grid falls between two steps.
 INSIDE = 1e-9
+STAGES = 6
+
+_TABLEAU = diffrax.Tsit5.tableau
+# How far along a step each stage lies, and the weights of the slopes in the state that follows it.
+ALONG = np.clip([0, *_TABLEAU.c[: STAGES - 1]], INSIDE, 1 - INSIDE)
+_WEIGHTS = np.array([np.pad(row, (0, STAGES - len(row))) for row in _TABLEAU.a_lower])
 
 
-class UnrolledTsit5(diffrax.AbstractSolver):
-    """Tsitouras's (2011) fifth-order method with its six stages written out.
+class GridTsit5(diffrax.AbstractSolver):
+    """Tsitouras's (2011) fifth-order method without the error estimate, and so with six stages.
 
-    diffrax's own loops over the stages and estimates the error, which suits adaptive steps.
-    Written out, a whole solve and its gradient compile to one tight loop.
+    `args` has a row for each stage. The stages are a loop, so that the equations are compiled
+    once, and that loop carries the state, so that XLA does not work it out anew for each use.
+    The solver's state is only room for the slopes.
     """
 
     term_structure: ClassVar[Any] = diffrax.AbstractTerm
@@ -26,24 +33,36 @@ class UnrolledTsit5(diffrax.AbstractSolver):
     def order(self, terms: Any) -> int:
         return 5
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
-        return None
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return jax.tree.map(lambda y: jnp.zeros((STAGES, *y.shape), y.dtype), y0)
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
-        return terms.vf(t0, y0, args)
+        return terms.vf(t0, y0, jax.tree.map(lambda rows: rows[0], args))
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any
-    ) -> tuple[Any, None, dict[str, Any], None, diffrax.RESULTS]:
-        step, y, slopes = t1 - t0, y0, []
-        for along, weights in zip((INSIDE, *_TABLEAU.c), _TABLEAU.a_lower, strict=False):
-            slopes.append(terms.vf(t0 + min(float(along), 1 - INSIDE) * step, y, args))
-            y = _advance(y0, [float(weight) * step for weight in weights], slopes)
-        return y, None, {"y0": y0, "y1": y}, None, diffrax.RESULTS.successful
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple[Any, None, dict[str, Any], Any, diffrax.RESULTS]:
+        def stage(carry: tuple[Any, Any], row: Any) -> tuple[Any, None]:
+            (y, slopes), (index, t, weights, stage_args) = carry, row
+            slopes = jax.tree.map(
+                lambda rows, new: lax.dynamic_update_index_in_dim(
+                    rows, new, index, 0, allow_negative_indices=False
+                ),
+                slopes,
+                terms.vf(t, y, stage_args),
+            )
+            return (_advance(y0, weights[:-1], slopes), slopes), None
+
+        weights = (t1 - t0) * _WEIGHTS
+        rows = np.arange(STAGES), t0 + (t1 - t0) * ALONG, weights, args
+        (_, slopes), _ = lax.scan(stage, (y0, solver_state), rows)
+        # Outside the loop, so that running totals, which no stage reads, are added up only here.
+        y1 = _advance(y0, weights[-1], slopes)
+        return y1, None, {"y0": y0, "y1": y1}, slopes, diffrax.RESULTS.successful
 
 
-def _advance(y0: Any, weights: list[Array], slopes: list[Any]) -> Any:
-    def leaf(start: Array, *ks: Array) -> Array:
-        return sum((weight * k for weight, k in zip(weights, ks, strict=True)), start)
+def _advance(y0: Any, weights: Array, slopes: Any) -> Any:
+    def leaf(start: Array, rows: Array) -> Array:
+        return start + (weights.reshape(-1, *[1] * start.ndim) * rows[: len(weights)]).sum(axis=0)
 
-    return jax.tree.map(leaf, y0, *slopes)
+    return jax.tree.map(leaf, y0, slopes)
