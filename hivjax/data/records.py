@@ -22,7 +22,7 @@ Column = int | str | None
 DATES = ("year", "time", "survey")
 _TITLE_ROWS = 50
 _TOTAL = re.compile("(?:grand )?totals?|sum|average|mean", re.IGNORECASE)
-_FOOTNOTE = re.compile(r"(?:(?:data )?sources?|notes?|n\.?b\.?) ?:|[*†‡#] ?[^\W\d]", re.IGNORECASE)
+FOOTNOTE = re.compile(r"(?:(?:data )?sources?|notes?|n\.?b\.?) ?:|[*†‡#] ?[^\W\d]", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class Table:
         for row in self.sheet.rows[self.start + 1 :]:
             filled = [cell for cell in row.cells if cell]
             alone = len(filled) == 1 and not is_number(filled[0])
-            is_note = _FOOTNOTE.match(filled[0]) and len(filled) < len(self.keys)
+            is_note = FOOTNOTE.match(filled[0]) and len(filled) < len(self.keys)
             if alone or is_note or row.cells == self.header.cells:
                 skipped["row: a note or a heading"] += 1
             elif _TOTAL.fullmatch(filled[0]) and not self._is_dated(row):

@@ -68,11 +68,20 @@ def read_sheets(source: str | Path | pd.DataFrame, *, encoding: str | None = Non
     sheets = [
         Sheet(f"{name}, sheet '{title}'" if len(grids) > 1 else name, rows)
         for title, grid in grids.items()
-        if (rows := tuple(Row(n, tuple(cells)) for n, cells in enumerate(grid, 1) if any(cells)))
+        if (rows := _filled_rows(grid))
     ]
     if not sheets:
         raise InputError(f"{name} is empty. Save or download it again.")
     return sheets
+
+
+def first_rows(text: str, name: str) -> tuple[Sheet, str]:
+    """The sheet and the delimiter of the first lines of a file that is too large to read whole."""
+    return Sheet(name, _filled_rows(_text_grid(text, name))), _delimiter(text)
+
+
+def _filled_rows(grid: list[list[str]]) -> tuple[Row, ...]:
+    return tuple(Row(n, tuple(cells)) for n, cells in enumerate(grid, 1) if any(cells))
 
 
 def _file_grids(path: str | Path, encoding: str | None) -> dict[str, list[list[str]]]:

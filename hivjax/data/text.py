@@ -53,8 +53,7 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
     Bytes that are not UTF-8 are read as Windows-1252, with a warning: no file marks its code
     page, and the choice changes letters but never digits.
     """
-    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    codec = marked or encoding or _unmarked_utf16(content) or "utf-8"
+    codec = codec_of(content, encoding)
     try:
         text = content.decode(codec, "surrogateescape" if codec == "utf-8" else "strict")
     except LookupError:
@@ -74,6 +73,12 @@ def decode(content: bytes, name: str, encoding: str | None = None) -> str:
         )
         return text.translate(_WINDOWS_1252)
     return text
+
+
+def codec_of(content: bytes, encoding: str | None = None) -> str:
+    """The codec that a file's first bytes show, else `encoding`, else UTF-8."""
+    marked = next((codec for mark, codec in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    return marked or encoding or _unmarked_utf16(content) or "utf-8"
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

@@ -21,7 +21,8 @@ TYPED = {
     "2018\tPeople living with HIV\tBoth sexes\t1 400 000\t...\n"
     "2019\tprevalence\tF\t...\t\nSource: a survey\t2020\n* Preliminary\n",
     "signs": HEADER + "2016-17,prevalence,F,6.2%,5.8,6.7%,1400\n2018,plhiv,all,1.4 million,,,\n",
-    "unit column": "sex,year,indicator,value,95% CI,unit,n\nf,2016.5,prevalence,6.2,5.8-6.7,%,1400\n"
+    "unit column": "sex,year,indicator,value,95% CI,unit,n\n"
+    "f,2016.5,prevalence,6.2,5.8-6.7,%,1400\n"
     "Total,2018,plhiv,1400,,thousands,\nTotal,,,1406.2,,,1400\n",
     "units row": HEADER + ",,,%,%,%,people\n2016.5,prevalence,f,6.2,5.8,6.7,1400\n"
     "2018,plhiv,all,1400000,,,\n",

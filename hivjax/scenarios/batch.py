@@ -1,0 +1,184 @@
+"""Solving a block of scenarios, each to the same accuracy and with no regard to the others.
+
+Every scenario is solved with long steps, and again with steps half as long until two answers
+agree. So the easy ones cost little, and the check is on the very numbers that are reported.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from hivjax import limits
+from hivjax.core import Ensemble, Model
+from hivjax.core.outputs import RATIOS, running_totals
+from hivjax.errors import InputError, unknown_name
+from hivjax.scenarios import kernel
+
+RELATIVE_ERROR = {"float64": 1e-5, "float32": 1e-3}
+# Halving a fifth-order step divides the error by 32 or more. The check counts on a quarter of that.
+GAIN = 8
+# An output below this share of the population is held to the error that is allowed at this share.
+NEGLIGIBLE = 1e-9
+SPLITS = (1, 2, 4, 8, 16, 32, 64)
+# A chunk should fit a CPU core's cache, and fill a GPU.
+CHUNK_SIZE = {"cpu": 64, "gpu": 16_384}
+LARGEST_CHUNK = 65_536
+ROWS_A_CALL = 8_192
+
+OK = "ok"
+FAILED = "failed: a rate is too high, or a compartment went negative or grew without limit"
+_USUAL = (*RATIOS, "population", "plhiv")
+# However few outputs are wanted, these are checked, so that agreement by chance is remote.
+_ALWAYS_CHECKED = ("population", "prevalence", "cumulative_infections")
+
+
+class BatchSolver:
+    """The final outputs of `draws` with other values in `columns`.
+
+    Attributes:
+        outputs: The names of the outputs.
+        statuses: Everything that can be said of a scenario, with `OK` first.
+    """
+
+    def __init__(
+        self,
+        draws: Ensemble,
+        columns: Sequence[str],
+        years: float,
+        outputs: Sequence[str] | None = None,
+        device: str | None = None,
+        chunk_size: int | None = None,
+        float32: bool = False,
+    ) -> None:
+        self.draws, model = jax.tree.map(np.asarray, draws), draws[0]
+        self.outputs = _chosen_outputs(model, outputs)
+        end = model.start + limits.duration(years)
+        bends = np.unique(np.concatenate([np.ravel(times) for times in kernel.bends_of(model)]))
+        self.plan = kernel.Plan(
+            columns=tuple(columns),
+            outputs=tuple(dict.fromkeys((*self.outputs, *_ALWAYS_CHECKED))),
+            end=end,
+            bends=tuple(bends[(bends > model.start) & (bends < end)].tolist()),
+        )
+        devices = _local_devices(device)
+        self.mesh = Mesh(np.array(devices), ("rows",))
+        self.on_cpu = devices[0].platform == "cpu"
+        usual = CHUNK_SIZE["cpu" if self.on_cpu else "gpu"]
+        chunk_size = usual if chunk_size is None else chunk_size
+        self.chunk_size = limits.count("The chunk size", chunk_size, 1, LARGEST_CHUNK)
+        self.precision = "float32" if float32 else "float64"
+
+        self.facts = [model.parameters()[model.locate(name)[0]] for name in columns]
+        problems = [
+            *(f"{name} is missing or not a number" for name in columns),
+            *(
+                f"{name} must be {limits.describe_range(facts.low, facts.high)}"
+                for name, facts in zip(columns, self.facts, strict=True)
+            ),
+            *model.at(model.start).requirements(),
+        ]
+        self.statuses = (OK, *(f"invalid: {problem}" for problem in problems), FAILED)
+
+    def __call__(self, values: np.ndarray, draw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From values by (column, row), the outputs by (output, row) and each row's status."""
+        status, on_plan = self._screen(values, draw)
+        results = np.full((len(self.plan.outputs), len(draw)), np.nan)
+        rows, coarse = np.flatnonzero((status == 0) & on_plan), None
+        for splits in SPLITS:
+            if not rows.size:
+                break
+            fine = self._run(kernel.fixed, values, draw, rows, splits)
+            if coarse is not None:
+                results[:, rows] = fine
+                unsettled = np.flatnonzero(~self._agree(coarse, fine))
+                rows, fine = rows[unsettled], fine.take(unsettled, axis=1)
+            coarse = fine
+        rows = np.union1d(rows, np.flatnonzero((status == 0) & ~on_plan))
+        if rows.size:
+            results[:, rows] = self._run(kernel.adaptive, values, draw, rows)
+            failed = rows[~np.isfinite(results[:, rows]).all(axis=0)]
+            status[failed], results[:, failed] = len(self.statuses) - 1, np.nan
+        return results[: len(self.outputs)], status
+
+    def _screen(self, values: np.ndarray, draw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's first fault, if any, and whether fixed steps suit it."""
+        lows, highs = np.array([(facts.low, facts.high) for facts in self.facts]).T[..., None]
+        on_plan, *met = self._run(kernel.screen, values, draw, np.arange(len(draw)))
+        passed = np.stack([*np.isfinite(values), *((values >= lows) & (values <= highs)), *met])
+        status, faulty = np.zeros(len(draw), np.int32), ~passed.all(axis=0)
+        status[faulty] = 1 + passed[:, faulty].argmin(axis=0)
+        return status, on_plan
+
+    def _agree(self, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+        negligible_count = NEGLIGIBLE * fine[self.plan.outputs.index("population")]
+        allowed = GAIN * RELATIVE_ERROR[self.precision]
+        agreed = np.ones(fine.shape[1], bool)
+        with np.errstate(invalid="ignore", over="ignore"):
+            for name, old, new in zip(self.plan.outputs, coarse, fine, strict=True):
+                floor = NEGLIGIBLE if name.partition(".")[0] in RATIOS else negligible_count
+                agreed &= np.abs(new - old) < allowed * np.maximum(np.abs(new), floor)
+        return agreed
+
+    def _run(
+        self,
+        job: kernel.Job,
+        values: np.ndarray,
+        draw: np.ndarray,
+        rows: np.ndarray,
+        splits: int = 1,
+    ) -> np.ndarray:
+        """`job` for some rows, in calls that all have one shape."""
+        # Adaptive solves in one chunk would all wait for the stiffest.
+        alone = job is kernel.adaptive and self.on_cpu
+        width = self.mesh.size * (1 if alone else self.chunk_size)
+        chunks = max(1, (ROWS_A_CALL // 16 if alone else ROWS_A_CALL) // width)
+        single = job is kernel.fixed and self.precision == "float32"
+        results = []
+        with jax.enable_x64(not single):
+            draws = jax.tree.map(jnp.asarray, self.draws) if single else self.draws
+            for first in range(0, len(rows), chunks * width):
+                some = rows[first : first + chunks * width]
+                padded = np.pad(some, (0, chunks * width - len(some)), "edge").reshape(
+                    chunks, width
+                )
+                used = np.array(-(-len(some) // width), np.int32)
+                inputs = values.take(padded, axis=1), draw[padded], used, np.array(splits, np.int32)
+                results.append(kernel.over_chunks(job, self.plan, self.mesh, draws, *inputs))
+        flat = [np.asarray(result).reshape(len(result), -1) for result in results]
+        return np.concatenate(flat, axis=1)[:, : len(rows)]
+
+
+def _chosen_outputs(model: Model, wanted: Sequence[str] | None) -> tuple[str, ...]:
+    known: dict[str, list[str]] = {}
+
+    def note_names() -> None:
+        now, t, y = model.at(model.start), jnp.asarray(model.start), model.first_state()
+        totals = running_totals(now, t, y, now.flows(t, y))
+        known.update(totals=list(totals), all=list(kernel.final_outputs(model, t, y, totals)))
+
+    jax.eval_shape(note_names)
+    if wanted is None:
+        return (*_USUAL, *known["totals"])
+    wanted = [wanted] if isinstance(wanted, str) else wanted
+    for name in wanted:
+        if name not in known["all"]:
+            raise unknown_name("output", name, known["all"])
+    if not wanted:
+        raise InputError("outputs is empty. Name at least one, such as prevalence.")
+    return tuple(dict.fromkeys(wanted))
+
+
+def _local_devices(device: str | None) -> list[Any]:
+    if device is not None and device not in CHUNK_SIZE:
+        raise unknown_name("device", device, CHUNK_SIZE)
+    try:
+        return jax.local_devices(backend=device)
+    except RuntimeError:
+        raise InputError(
+            f"JAX finds no {str(device).upper()} here. For an NVIDIA GPU, install hivjax[cuda] and "
+            "check that nvidia-smi sees it and JAX_PLATFORMS allows it. Or leave the device out."
+        ) from None

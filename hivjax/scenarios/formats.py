@@ -1,0 +1,66 @@
+"""A sweep's results as a Parquet or CSV file."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+
+from hivjax import files
+from hivjax.errors import InputError
+
+_FORMULA = "^([" + "".join(f"\\x{ord(start):02x}" for start in files.FORMULA_STARTS) + "])"
+
+
+def check_suffix(path: Path) -> None:
+    if path.suffix.lower() not in (".csv", ".parquet"):
+        raise InputError(f"A sweep's file must end in .csv or .parquet, unlike {path}.")
+
+
+def write(path: Path, blocks: Iterable[pa.Table]) -> None:
+    """Write blocks one after another, in the format that the suffix names."""
+    blocks = iter(blocks)
+    first = next(blocks)
+    if _is_csv(path):
+        with pyarrow.csv.CSVWriter(str(path), first.schema) as writer:
+            for block in itertools.chain([first], blocks):
+                writer.write_table(
+                    pa.table(list(map(_defused, block.columns)), schema=block.schema)
+                )
+        return
+    # Measured floats hardly repeat or compress, and trying costs more than solving them did.
+    words = [field.name for field in first.schema if not pa.types.is_floating(field.type)]
+    with pyarrow.parquet.ParquetWriter(
+        path, first.schema, use_dictionary=words, compression=dict.fromkeys(words, "snappy")
+    ) as writer:
+        for block in itertools.chain([first], blocks):
+            writer.write_table(block)
+
+
+def read(path: Path, columns: Sequence[str], floats: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    """Some columns of a file that `write` made, a piece at a time."""
+    if _is_csv(path):
+        parsing = pyarrow.csv.ParseOptions(newlines_in_values=True)
+        types = {name: pa.float64() if name in floats else pa.string() for name in columns}
+        wanted = pyarrow.csv.ConvertOptions(
+            column_types=types | {"draw": pa.int32()}, include_columns=columns
+        )
+        with pyarrow.csv.open_csv(path, parse_options=parsing, convert_options=wanted) as reader:
+            yield from reader
+    else:
+        with pyarrow.parquet.ParquetFile(path, pre_buffer=False) as file:
+            yield from file.iter_batches(columns=columns)
+
+
+def _is_csv(path: Path) -> bool:
+    return path.suffix.lower() == ".csv"
+
+
+def _defused(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """`files.defuse` for a whole column."""
+    if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+        return pc.replace_substring_regex(column, _FORMULA, r"'\1")
+    return column

@@ -1,0 +1,178 @@
+"""The compiled part of a sweep: one job for each chunk of scenarios, sharded over devices."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from hivjax.core import Curve, DelayModel, Ensemble, Model
+from hivjax.core.outputs import measure, overall, with_ratios
+from hivjax.core.solve import solve
+from hivjax.core.solvers import Adaptive, Field, FixedSteps, Solver, subdivide
+from hivjax.core.tsit5 import UnrolledTsit5
+
+LONGEST_STEP = 4.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is the same for all scenarios.
+
+    Attributes:
+        columns: The parameters that they set.
+        outputs: What to measure at `end`.
+        bends: The times before `end` at which the equations jump or bend.
+    """
+
+    columns: tuple[str, ...]
+    outputs: tuple[str, ...]
+    end: float
+    bends: tuple[float, ...]
+
+
+Job = Callable[[Plan, Ensemble, Array], Array]
+"""From a chunk's members, and a number of splits, to an array whose last axis is the members."""
+
+
+@dataclass(frozen=True)
+class SplitSteps(FixedSteps):
+    """Fixed steps that stop at `bends`, each cut into `splits` parts.
+
+    `splits` may be traced, so one compilation serves every step size.
+    """
+
+    bends: tuple[float, ...] = ()
+    splits: Any = 1
+
+    def integrate(
+        self, field: Field, z0: Any, times: np.ndarray, jumps: Array
+    ) -> tuple[Any, Array]:
+        inside = [bend for bend in self.bends if times[0] < bend < times[-1]]
+        grid, _ = subdivide(np.union1d(times, inside), self.step)
+        edges, stops = jnp.asarray(grid), jnp.asarray(np.searchsorted(grid, times), "int32")
+        term, method = diffrax.ODETerm(lambda t, z, _: field(t, z)), UnrolledTsit5()
+
+        def advance(count: Array, z: Any) -> Any:
+            piece, part = jnp.divmod(count, self.splits)
+            length = (edges[piece + 1] - edges[piece]) / self.splits
+            left = edges[piece] + part * length
+            return method.step(term, left, left + length, z, None, None, False)[0]
+
+        def to_next_time(z: Any, ends: tuple[Array, Array]) -> tuple[Any, Any]:
+            z = jax.lax.fori_loop(ends[0] * self.splits, ends[1] * self.splits, advance, z)
+            return z, z
+
+        _, path = jax.lax.scan(to_next_time, z0, (stops[:-1], stops[1:]))
+        return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), z0, path), jnp.array(True)
+
+
+def bends_of(model: Model) -> list[Any]:
+    """Arrays of the times that a fixed step must not cross."""
+    knots = [value.times for value in model.values().values() if isinstance(value, Curve)]
+    return [np.zeros(0), *knots, *(time + np.zeros(1) for time in model.breakpoints())]
+
+
+def screen(plan: Plan, members: Ensemble, _: Array) -> Array:
+    """Whether each member bends only where the plan does, then whether it meets each requirement."""
+
+    def verdicts(member: Model) -> Array:
+        own = jnp.concatenate([jnp.ravel(times) for times in bends_of(member)])
+        planned = jnp.isin(own, jnp.array(plan.bends)) | (own <= member.start) | (own >= plan.end)
+        met = member.at(member.start).requirements().values()
+        return jnp.stack([planned.all(), *map(jnp.all, met)])
+
+    return members.map(verdicts).T
+
+
+def fixed(plan: Plan, members: Ensemble, splits: Array) -> Array:
+    """The outputs by fixed steps, which nothing has checked yet."""
+    model, bends = members.model, plan.bends
+    if isinstance(model, DelayModel):  # Its solver's clock starts again with every delay.
+        bends = tuple((bend - model.start) % model.delay for bend in bends)
+    return _outputs(plan, members, SplitSteps(LONGEST_STEP, bends, splits))
+
+
+def adaptive(plan: Plan, members: Ensemble, _: Array) -> Array:
+    """The outputs by the solver of `simulate`."""
+    return _outputs(plan, members, Adaptive())
+
+
+def final_outputs(model: Model, end: float, states: Any, totals: Any) -> dict[str, Array]:
+    """Every output by its name in a `Simulation`, from the state and totals at `end`."""
+    counts = measure(model, jnp.asarray(end), states) | totals
+    outputs = overall(model, counts)
+    for name, values in with_ratios(counts).items():
+        outputs |= {f"{name}.{group}": values[i] for i, group in enumerate(model.groups)}
+    return outputs
+
+
+def _outputs(plan: Plan, members: Ensemble, solver: Solver) -> Array:
+    def of_one(row: Any, path: Any) -> Array:
+        last = jax.tree.map(lambda leaf: leaf[-1], (path.states, path.totals))
+        outputs = final_outputs(members.member(row), plan.end, *last)
+        return jnp.where(path.ok, jnp.stack([outputs[name] for name in plan.outputs]), jnp.nan)
+
+    paths = solve(members, np.array([plan.end]), solver)
+    return jax.vmap(of_one, out_axes=-1)(members.varying, paths)
+
+
+@eqx.filter_jit
+def over_chunks(
+    job: Job,
+    plan: Plan,
+    mesh: Mesh,
+    draws: Ensemble,
+    values: Array,
+    draw: Array,
+    used: Array,
+    splits: Array,
+) -> Array:
+    """`job` for the first `used` chunks, so that any number of scenarios shares one compilation.
+
+    Args:
+        values: Shape (column, chunk, row). Each device takes an equal share of a chunk's rows.
+        draw: Shape (chunk, row): the member of `draws` that each row changes.
+    """
+
+    def on_one_device(
+        draws: Ensemble, values: Array, draw: Array, used: Array, splits: Array
+    ) -> Array:
+        @jax.jit  # So that it is traced once, for its shape and for the loop.
+        def one_chunk(at: Any) -> Array:
+            return job(plan, _members(plan, draws, values[:, at], draw[at]), splits)
+
+        shape = one_chunk.eval_shape(used)
+        empty = jnp.zeros((shape.shape[0], *draw.shape), shape.dtype)
+        return jax.lax.fori_loop(
+            jnp.zeros_like(used), used, lambda at, out: out.at[:, at].set(one_chunk(at)), empty
+        )
+
+    whole, by_row = PartitionSpec(), PartitionSpec(None, None, "rows")
+    return jax.shard_map(
+        on_one_device,
+        mesh=mesh,
+        in_specs=(whole, by_row, PartitionSpec(None, "rows"), whole, whole),
+        out_specs=by_row,
+        check_vma=False,
+    )(draws, values, draw, used, splits)
+
+
+def _members(plan: Plan, draws: Ensemble, values: Array, draw: Array) -> Ensemble:
+    changed = {draws.model.locate(name)[0] for name in plan.columns}
+    # A lone model's fields stay shared, which spares the solver a copy of them for each row.
+    varying = changed | set(draws.varying) if len(draws) > 1 else changed
+    first = draws[0]
+
+    def fields(numbers: Array, draw: Array) -> dict[str, Any]:
+        base = draws[draw] if len(draws) > 1 else first  # type: ignore[index]
+        member = base.replace(dict(zip(plan.columns, numbers, strict=True)))
+        return {name: getattr(member, name) for name in sorted(varying)}
+
+    return Ensemble(first, jax.vmap(fields, in_axes=(1, 0))(values, draw))
