@@ -25,7 +25,7 @@ GAIN = 8
 NEGLIGIBLE = 1e-9
 SPLITS = (1, 2, 4, 8, 16, 32, 64)
 # A chunk should fit a CPU core's cache, and fill a GPU.
-CHUNK_SIZE = {"cpu": 64, "gpu": 16_384}
+CHUNK_SIZE = {"cpu": 32, "gpu": 16_384}
 LARGEST_CHUNK = 65_536
 ROWS_A_CALL = 8_192
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,6 @@ from hivjax.core import Curve, DelayModel, Ensemble, Model
 from hivjax.core.outputs import measure, overall, with_ratios
 from hivjax.core.solve import solve
 from hivjax.core.solvers import Adaptive, Field, FixedSteps, Solver, subdivide
-from hivjax.core.tsit5 import UnrolledTsit5
 
 LONGEST_STEP = 4.0
 
@@ -54,16 +52,24 @@ class SplitSteps(FixedSteps):
     def integrate(
         self, field: Field, z0: Any, times: np.ndarray, jumps: Array
     ) -> tuple[Any, Array]:
-        inside = [bend for bend in self.bends if times[0] < bend < times[-1]]
-        grid, _ = subdivide(np.union1d(times, inside), self.step)
-        edges, stops = jnp.asarray(grid), jnp.asarray(np.searchsorted(grid, times), "int32")
-        term, method = diffrax.ODETerm(lambda t, z, _: field(t, z)), UnrolledTsit5()
+        knots = np.union1d(times, [bend for bend in self.bends if times[0] < bend < times[-1]])
+        grid, at_knots = subdivide(knots, self.step)
+        # The grid falls into stretches of equally many even steps. One run of the fixed solver
+        # covers a part of a stretch, on a clock of its own.
+        steps = int(np.gcd.reduce(at_knots))
+        stretches = grid[::steps]
+        edges, stops = jnp.asarray(stretches), np.searchsorted(stretches, times).astype("int32")
 
         def advance(count: Array, z: Any) -> Any:
-            piece, part = jnp.divmod(count, self.splits)
-            length = (edges[piece + 1] - edges[piece]) / self.splits
-            left = edges[piece] + part * length
-            return method.step(term, left, left + length, z, None, None, False)[0]
+            stretch, part = jnp.divmod(count, self.splits)
+            length = (edges[stretch + 1] - edges[stretch]) / self.splits
+
+            def rescaled(s: Array, z: Any) -> Any:
+                slope = field(edges[stretch] + (part + s) * length, z)
+                return jax.tree.map(lambda leaf: length * leaf, slope)
+
+            ends, _ = FixedSteps(1 / steps).integrate(rescaled, z, np.array([0.0, 1.0]), jumps)
+            return jax.tree.map(lambda leaf: leaf[-1], ends)
 
         def to_next_time(z: Any, ends: tuple[Array, Array]) -> tuple[Any, Any]:
             z = jax.lax.fori_loop(ends[0] * self.splits, ends[1] * self.splits, advance, z)
