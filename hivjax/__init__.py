@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from hivjax.inference import Posterior, calibrate
     from hivjax.models import load_model
     from hivjax.scenarios import sweep
-    from hivjax.study import Run, open_run, run_study
+    from hivjax.study import Run, init_study, open_run, run_study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -46,6 +46,7 @@ __all__ = [
     "Steps",
     "analyze",
     "calibrate",
+    "init_study",
     "load_model",
     "open_run",
     "optimize",
@@ -67,7 +68,7 @@ _PACKAGES = {
     "inference": ("Posterior", "calibrate"),
     "models": ("load_model",),
     "scenarios": ("sweep",),
-    "study": ("Run", "open_run", "run_study"),
+    "study": ("Run", "init_study", "open_run", "run_study"),
 }
 
 

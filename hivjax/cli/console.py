@@ -1,6 +1,7 @@
 """How commands print: results on standard output, progress on standard error."""
 
 import sys
+import textwrap
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,10 +11,23 @@ from hivjax import files
 
 if TYPE_CHECKING:
     from hivjax.core import Progress
+    from hivjax.study import Run
 
 
 def print_json(content: Any) -> None:
     print(files.to_json(content))
+
+
+def print_run(run: "Run", json: bool) -> None:
+    """A run's findings. What stands against them comes last, where a terminal leaves it in view."""
+    summary = run.summary
+    if json:
+        print_json(summary)
+    else:
+        print(*(f"\n{textwrap.fill(text, 100)}" for text in summary["findings"]), sep="\n")
+        print(f"\nThe report: {run.path / 'report.html'}", flush=True)
+    for alarm in filter(None, (summary["diagnostics"]["warning"], summary["fit"]["warning"])):
+        print(f"Warning: {alarm}", file=sys.stderr)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -1,0 +1,29 @@
+"""`hivjax calibrate`: the first stage of a study alone."""
+
+from typing import Annotated
+
+import typer
+
+from hivjax.cli import options, run
+from hivjax.errors import InputError
+
+
+def command(
+    study: run.StudyName,
+    out: run.Folder,
+    quick: run.Quick = False,
+    prior: Annotated[
+        bool, typer.Option("--prior", help="Fit nothing: plot what the priors predict.")
+    ] = False,
+    seed: run.StudySeed = None,
+    model: run.OwnModel = None,
+    overwrite: options.Overwrite = False,
+    json: options.Json = False,
+) -> None:
+    """Fit a study's data and report on the fit. `hivjax run` can go on from its folder."""
+    if quick and prior:
+        raise InputError("--quick fits the data and --prior does not. Choose one.")
+    method = "laplace" if quick else "prior" if prior else None
+    run.run_and_print(
+        study, out, json, allocate=False, method=method, seed=seed, model=model, overwrite=overwrite
+    )

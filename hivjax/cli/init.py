@@ -1,0 +1,36 @@
+"""`hivjax init`: a study file to edit."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from hivjax.cli import options
+from hivjax.cli.console import print_json
+
+
+def command(
+    path: Annotated[Path, typer.Argument(help="The file, or a folder for it.")] = Path(
+        "study.toml"
+    ),
+    country: Annotated[str | None, typer.Option(help="A name or ISO code.")] = None,
+    data: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="A table or download. Repeats.")
+    ] = None,
+    demography: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The population by year and sex.")
+    ] = None,
+    overwrite: options.Overwrite = False,
+    json: options.Json = False,
+) -> None:
+    """Write a commented study: for your own files, or else a copy of Uganda's with its tables."""
+    from hivjax.study import init_study
+
+    written = init_study(
+        path, country=country, data=data or (), demography=demography, overwrite=overwrite
+    )
+    if json:
+        print_json({"files": list(map(str, written))})
+    else:
+        print(f"Wrote {', '.join(map(str, written))}.")
+        print(f"Read and edit the study, then: hivjax run {written[0]} --out runs/first")

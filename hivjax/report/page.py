@@ -1,0 +1,66 @@
+"""One HTML page that needs no other file and no network."""
+
+import base64
+import io
+import math
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from hivjax.inference.figures import series_title
+from hivjax.plotting import words
+from hivjax.report import figures, wording
+from hivjax.report.findings import findings, rule_name
+from hivjax.report.results import MISS, Results
+from hivjax.report.tables import controls
+
+# Above this Pareto k, leave-one-out's estimate for a row is not reliable.
+INFLUENTIAL = 0.7
+LONGEST_TABLE = 300
+
+
+def page(results: Results) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hivjax.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "number": wording.number,
+        "people": wording.people,
+        "percent": wording.percent,
+        "interval": wording.interval,
+        "label": wording.label,
+        "rule_name": rule_name,
+        "words": words,
+        "money": lambda value: results.currency + wording.number(value),
+        "embedded": _embedded,
+    }
+    environment.tests["known"] = lambda value: value is not None and not math.isnan(value)
+    environment.globals |= {"controls": controls, "figures": figures, "series_title": series_title}
+    fit = results.posterior.fit
+    return environment.get_template("report.html").render(
+        results=results,
+        manifest=results.manifest,
+        posterior=results.posterior,
+        diagnostics=results.posterior.diagnostics,
+        projection=results.projection,
+        answers=results.allocation,
+        findings=findings(results),
+        fit=fit,
+        influential=int((fit["pareto_k"] > INFLUENTIAL).sum()),
+        sources=list(dict.fromkeys(filter(None, fit["source"]))),
+        miss=MISS,
+        longest_table=LONGEST_TABLE,
+    )
+
+
+def _embedded(figure: Figure) -> str:
+    """A figure as an address. Inside an image, nothing in an SVG can run."""
+    image = io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "hivjax"}):
+        figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

@@ -1,0 +1,7 @@
+"""The study file, the run folder, and the pipeline from one to the other."""
+
+from hivjax.study.pipeline import run_study
+from hivjax.study.run import Run, open_run
+from hivjax.study.starter import init_study
+
+__all__ = ["Run", "init_study", "open_run", "run_study"]

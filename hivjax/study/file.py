@@ -1,0 +1,83 @@
+"""The study file: its keys, and reading it. Reading one never runs code."""
+
+import os
+import tomllib
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, ValidationError
+
+from hivjax import files, limits
+from hivjax.data import BUNDLED
+from hivjax.data.text import read_text
+from hivjax.errors import InputError
+from hivjax.study.plan import Plan
+from hivjax.study.priors import Prior
+from hivjax.study.section import Section, dotted, explain
+from hivjax.study.sources import Source
+
+FORMAT_VERSION = 1
+UGANDA = Path(__file__).with_name("uganda.toml")
+# What a word processor or a web page puts in place of plain quotes and spaces.
+_TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "‘": "'", "’": "'", "\xa0": " ", "\u200b": ""})
+
+
+class Calibration(Section):
+    method: Literal["nuts", "laplace", "prior"] = "nuts"
+    chains: Annotated[int, Field(ge=2, le=limits.CHAINS)] = 4
+    draws: Annotated[int, Field(ge=20, le=limits.DRAWS)] | None = None
+    warmup: Annotated[int, Field(ge=1, le=limits.DRAWS)] = 300
+
+
+class Study(Section):
+    format_version: int = FORMAT_VERSION
+    title: str = ""
+    country: str | None = None
+    model: str = "national"
+    preset: str | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    demography: str | None = None
+    assumptions: list[str] = []
+    sources: list[str] = []
+    data: Annotated[list[Source], Field(min_length=1)]
+    priors: Annotated[
+        dict[str, Prior], BeforeValidator(partial(dotted, leaves=tuple(Prior.model_fields)))
+    ] = {}
+    fixed: Annotated[dict[str, Any], BeforeValidator(dotted)] = {}
+    calibration: Calibration = Calibration()
+    plan: Plan | None = None
+
+
+def read_study(name: str | os.PathLike[str]) -> tuple[Study, Path, Path]:
+    """The study that a path or "uganda" names, its file, and the folder its paths start from."""
+    path = Path(name)
+    if str(name).lower() == "uganda" and not path.is_file():
+        return _parsed(UGANDA), UGANDA, BUNDLED
+    if not path.exists():
+        raise InputError(
+            f"There is no study file at {name}. Write one with `hivjax init`, or use the bundled "
+            "study, 'uganda'."
+        )
+    return _parsed(path), path, path.parent
+
+
+def validated(content: dict[str, Any], name: object) -> Study:
+    files.refuse_newer_format(name, content.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
+    try:
+        return Study.model_validate(content)
+    except ValidationError as error:
+        raise InputError(f"{name}{explain(error)}") from None
+
+
+def _parsed(path: Path) -> Study:
+    text = read_text(path, limits.STUDY_FILE_BYTES).rstrip("\x1a\x00")
+    for attempt in (text, text.translate(_TYPOGRAPHY)):
+        try:
+            return validated(tomllib.loads(attempt), path)
+        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            fault = error
+    raise InputError(
+        f"{path} is not valid TOML: {fault}. Text needs quotes, numbers take a decimal point and "
+        "no unit, and a Windows path needs / or single quotes."
+    )

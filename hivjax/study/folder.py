@@ -1,0 +1,149 @@
+"""The run folder: what is finished, what it was made from, and who may write to it."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from hivjax import files
+from hivjax.errors import InputError
+
+FORMAT_VERSION = 1
+MANIFEST = "run.json"
+# Each stage's files. A stage is made from those before it.
+STAGES = {
+    "calibration": ("posterior.nc", "model.json"),
+    "projection": ("projection.json",),
+    "allocation": ("allocation.json",),
+}
+# These only show the stages, so they can be written again at any time.
+VIEWS = ("fit.csv", "allocation.csv", "summary.json", "report.html")
+OWN_FILES = (*(name for names in STAGES.values() for name in names), *VIEWS)
+
+
+def digest(content: bytes | memoryview) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except (ValueError, RecursionError):
+        raise InputError(f"{path} is damaged. Restore it, or run the study again.") from None
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    if not path.is_file():
+        raise InputError(
+            f"{folder} is not a run folder: it has no {MANIFEST}. Make one with "
+            f"`hivjax run STUDY --out {folder}`."
+        )
+    manifest = read_json(path)
+    if isinstance(manifest, dict) and "format_version" in manifest:
+        files.refuse_newer_format(path, manifest["format_version"], FORMAT_VERSION)
+        if all(isinstance(manifest.get(key), dict) for key in ("study", "stages", "files")):
+            return manifest
+    raise InputError(
+        f"{path} is damaged, or is not from hivjax. Restore it, or use another folder."
+    )
+
+
+class Writer:
+    """The only way to change a run folder. At every moment the manifest is true of the files."""
+
+    def __init__(self, folder: Path, overwrite: bool) -> None:
+        self.path = folder
+        self.manifest: dict[str, Any] = {"stages": {}, "files": {}}
+        self._overwrite = overwrite
+        self._stale: list[str] = []
+        if (folder / MANIFEST).exists():
+            self.manifest = read_manifest(folder)
+        elif strangers := [name for name in OWN_FILES if (folder / name).exists()]:
+            self._ask(f"{folder / strangers[0]} already exists")
+        for name in OWN_FILES:
+            if self._changed(name):
+                self._ask(f"{folder / name} has been changed since hivjax wrote it")
+
+    def expect(self, description: Mapping[str, Any], fingerprints: Mapping[str, str]) -> None:
+        """Say which study is to be run. Nothing on disk changes until there is a new result."""
+        done = self.manifest["stages"]
+        for stage in done:
+            if done[stage]["fingerprint"] != fingerprints.get(stage):
+                self._ask(f"{self.path} holds the {stage} of another study, or of other data")
+        intact = [self._intact(stage, fingerprints.get(stage)) for stage in STAGES]
+        self._stale = [stage for i, stage in enumerate(STAGES) if not all(intact[: i + 1])]
+        kept = {stage: done[stage] for stage in STAGES if stage not in self._stale}
+        self.manifest = {
+            "format_version": FORMAT_VERSION,
+            **description,
+            "stages": kept,
+            "files": self.manifest["files"],
+        }
+
+    def has(self, stage: str) -> bool:
+        return stage in self.manifest["stages"]
+
+    def finish(self, stage: str, fingerprint: str, contents: Mapping[str, Any]) -> None:
+        """Store a stage's files, and only then say that it is done."""
+        self.write(contents)
+        self.manifest["stages"][stage] = {
+            "fingerprint": fingerprint,
+            "versions": self.manifest["versions"],
+        }
+        self._save()
+
+    def write(self, contents: Mapping[str, str | bytes | memoryview]) -> None:
+        outdated = [name for stage in self._stale for name in STAGES[stage]]
+        outdated += VIEWS if any(name in self.manifest["files"] for name in outdated) else ()
+        for name in (*outdated, *contents):
+            self.manifest["files"].pop(name, None)
+        self._save()
+        for name in outdated:
+            (self.path / name).unlink(missing_ok=True)
+        self._stale = []
+        for name, given in contents.items():
+            content = given.encode() if isinstance(given, str) else given
+            files.write_bytes(self.path / name, content)
+            self.manifest["files"][name] = digest(content)
+        self._save()
+
+    def _save(self) -> None:
+        files.write_json(self.path / MANIFEST, self.manifest)
+
+    def _changed(self, name: str) -> bool:
+        path, written = self.path / name, self.manifest["files"].get(name)
+        return bool(written) and path.exists() and digest(path.read_bytes()) != written
+
+    def _intact(self, stage: str, fingerprint: str | None) -> bool:
+        return (
+            self.has(stage)
+            and self.manifest["stages"][stage]["fingerprint"] == fingerprint
+            and all((self.path / n).exists() and not self._changed(n) for n in STAGES[stage])
+        )
+
+    def _ask(self, why: str) -> None:
+        if not self._overwrite:
+            raise InputError(f"{why}. Choose another folder, or pass --overwrite to replace it.")
+
+
+@contextmanager
+def writing(folder: Path, overwrite: bool) -> Iterator[Writer]:
+    """Hold a folder against other runs. The system frees the lock if this process is killed."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give the name of a folder to write to.")
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        held = filelock.FileLock(folder / ".lock").acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is writing to {folder}. Wait for it, or choose another folder."
+        ) from None
+    with held:
+        for name in (MANIFEST, *OWN_FILES):
+            files.remove_partials(folder / name)
+        yield Writer(folder, overwrite)

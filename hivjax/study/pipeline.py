@@ -1,0 +1,94 @@
+"""Running a study: calibrate, project, allocate and report, keeping each stage as it ends."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from hivjax import files
+from hivjax.core import Progress, no_progress, simulate
+from hivjax.core.restart import restart
+from hivjax.errors import HivjaxWarning
+from hivjax.inference import calibrate
+from hivjax.study import projection, stored_model
+from hivjax.study.folder import Writer, writing
+from hivjax.study.inputs import Inputs
+from hivjax.study.run import Run
+
+PROJECTED_DRAWS = 200
+
+
+def run_study(
+    study: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    allocate: bool = True,
+    method: Literal["nuts", "laplace", "prior"] | None = None,
+    seed: int | None = None,
+    model: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: Progress = no_progress,
+) -> Run:
+    """Run a study into the folder `out`, going on from whatever stages of it are there already.
+
+    Args:
+        study: A TOML file, or "uganda".
+        allocate: False stops after the calibration, and reports on that alone.
+        method, seed: In place of the study's own.
+        model: A Python file of your own, to run in place of the study's model.
+        overwrite: Replace results that came from another study or other data. Stages that the
+            change does not touch are kept.
+    """
+    inputs = Inputs.read(study, model, seed, method)
+    for text in inputs.warnings:
+        warnings.warn(text, HivjaxWarning, stacklevel=2)
+    fingerprints = inputs.fingerprints()
+    with writing(Path(out), overwrite) as folder:
+        folder.expect(inputs.description(), fingerprints)
+        wanted = allocate and inputs.study.plan and inputs.study.calibration.method != "prior"
+        stages = {"calibration": _calibration, "projection": _projection}
+        for name, stage in (stages | {"allocation": _allocation} if wanted else stages).items():
+            if folder.has(name):
+                progress(f"Keeping the finished {name}", 0.0)
+            else:
+                folder.finish(name, fingerprints[name], stage(inputs, folder, progress))
+        progress("Writing the report", 0.0)
+        folder.write(Run(folder.path, folder.manifest, inputs.model)._views())
+        return Run(folder.path, folder.manifest, inputs.model)
+
+
+def _calibration(inputs: Inputs, _: Writer, progress: Progress) -> dict[str, Any]:
+    posterior = calibrate(
+        inputs.model,
+        inputs.rows,
+        priors=inputs.priors,
+        seed=inputs.study.seed,
+        progress=progress,
+        **inputs.study.calibration.model_dump(),
+    )
+    return {
+        "posterior.nc": posterior.to_xarray().to_netcdf(engine="h5netcdf"),
+        "model.json": files.to_json(stored_model.values_of(inputs.model)),
+        "fit.csv": files.to_csv(posterior.fit),
+    }
+
+
+def _projection(inputs: Inputs, folder: Writer, progress: Progress) -> dict[str, Any]:
+    progress("Projecting the epidemic", 0.0)
+    members = Run(folder.path, folder.manifest, inputs.model).posterior.ensemble(PROJECTED_DRAWS)
+    times = np.union1d(np.arange(inputs.model.start, inputs.end), [inputs.now, inputs.end])
+    run = simulate(members, times=times.tolist())
+    return {
+        "projection.json": files.to_json(projection.summarised(run, inputs.now, inputs.demography))
+    }
+
+
+def _allocation(inputs: Inputs, folder: Writer, progress: Progress) -> dict[str, Any]:
+    plan, posterior = inputs.study.plan, Run(folder.path, folder.manifest, inputs.model).posterior
+    assert plan
+    progress("Preparing the budget decision", 0.0)
+    members = posterior.ensemble(plan.draws + plan.held_out_draws)
+    answers = plan.answers(lambda time: restart(members, time), inputs.study.seed, progress)
+    return {"allocation.json": files.to_json(answers)}

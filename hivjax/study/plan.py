@@ -1,0 +1,186 @@
+"""The `[plan]` section: the budget decision, and the questions to ask about it."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from hivjax import allocation, limits
+from hivjax.core import Ensemble, Progress
+from hivjax.errors import InputError
+from hivjax.study.section import NotNegative, Positive, Section, Share
+
+ByGroup = NotNegative | list[NotNegative] | dict[str, NotNegative]
+
+
+class _Argument(Section):
+    """A section that holds the arguments of the class of the same name in `hivjax.allocation`."""
+
+    def build(self) -> Any:
+        return getattr(allocation, type(self).__name__)(**self.model_dump())
+
+    @model_validator(mode="after")
+    def _can_be_built(self) -> Self:
+        self.build()
+        return self
+
+
+class Budget(_Argument):
+    total: NotNegative | None = None
+    yearly: ByGroup | None = None
+    relative: bool = False
+
+    def build(self) -> allocation.Budget:
+        yearly: Any = self.yearly
+        if isinstance(yearly, dict):  # TOML's keys are text.
+            if not all(year.isdecimal() for year in yearly):
+                raise InputError("yearly takes a cap by year, such as { 2027 = 0.7 }.")
+            yearly = {float(year): cap for year, cap in yearly.items()}
+        return allocation.Budget(self.total, yearly=yearly, relative=self.relative)
+
+
+class Cost(_Argument):
+    per_year: ByGroup = 0.0
+    per_start: ByGroup = 0.0
+    ceiling: ByGroup | None = None
+    source: str | None = None
+
+
+class Objective(_Argument):
+    infections: NotNegative = 0.0
+    deaths: NotNegative = 0.0
+    prevalence: NotNegative = 0.0
+    life_years_lost: NotNegative = 0.0
+    discount: Share = 0.0
+    tail: Share = 1.0
+    years_per_death: Positive | None = None
+
+
+class Bounds(_Argument):
+    name: str
+    low: NotNegative | None = None
+    high: NotNegative | None = None
+
+
+class CoverageFloor(_Argument):
+    share: Share
+    groups: list[str] | None = None
+    since: float | None = None
+
+
+class CoverageGap(_Argument):
+    width: Share
+    since: float | None = None
+
+
+class Target(_Argument):
+    output: str
+    at_most: float | None = None
+    at_least: float | None = None
+    by: float | None = None
+    relative: bool = False
+
+
+class Equity(Section):
+    floors: list[CoverageFloor] = []
+    gaps: list[CoverageGap] = []
+
+    def build(self) -> list[Any]:
+        return [limit.build() for limit in (*self.floors, *self.gaps)]
+
+
+class Constraints(Equity):
+    bounds: list[Bounds] = []
+
+    def build(self) -> list[Any]:
+        return [*super().build(), *(bound.build() for bound in self.bounds)]
+
+
+class LookBack(Section):
+    start: float
+    years: Annotated[float, Field(gt=0, le=limits.YEARS)]
+    periods: Annotated[int, Field(ge=1)] = 1
+    max_rate: Positive | None = None
+
+
+class Questions(Section):
+    frontier: Annotated[int, Field(ge=0, le=100)] = 9
+    cost_variants: bool = True
+    value_of_information: bool = True
+    equity: Equity = Equity()
+    targets: list[Target] = []
+    look_back: LookBack | None = None
+
+
+def _named(objective: Any) -> Any:
+    return {objective: 1.0} if isinstance(objective, str) else objective
+
+
+class Plan(Section):
+    start: float
+    years: Annotated[float, Field(gt=0, le=limits.YEARS)]
+    budget: Budget = Budget(total=1.0, relative=True)
+    costs: dict[str, Cost]
+    currency: str = ""
+    discount: Share = 0.0
+    max_rate: Positive = 1.0
+    objective: Annotated[Objective, BeforeValidator(_named)] = Objective(infections=1.0)
+    periods: int | list[float] = 1
+    draws: Annotated[int, Field(ge=1, le=limits.DRAWS)] = 32
+    held_out_draws: Annotated[int, Field(ge=1, le=limits.DRAWS)] = 168
+    constraints: Constraints = Constraints()
+    questions: Questions = Questions()
+
+    def problem(self, members: Ensemble, **more: Any) -> allocation.Problem:
+        """The decision for posterior draws that stand at `start`."""
+        arguments = {
+            **self.model_dump(include={"years", "discount", "max_rate", "periods"}),
+            "budget": self.budget.build(),
+            "unit_cost": {programme: cost.build() for programme, cost in self.costs.items()},
+            "objective": self.objective.build(),
+            "constraints": self.constraints.build(),
+            "draws": min(self.draws, len(members) - 1),
+            "anchored": True,
+        }
+        return allocation.Problem(members, **(arguments | more))
+
+    def answers(
+        self, members_at: Callable[[float], Ensemble], seed: int, progress: Progress
+    ) -> dict[str, Any]:
+        """The optimum and the answer to each question, as JSON. Only the optimum must exist."""
+        problem = self.problem(members_at(self.start), seed=seed, progress=progress)
+        asked, equity = self.questions, self.questions.equity.build()
+        constrained = self.constraints.floors or self.constraints.gaps
+        found = {"optimum": problem.solve().to_dict(), "rules": problem.rules().to_dict()}
+        if asked.frontier:
+            found["frontier"] = problem.frontier(asked.frontier).to_dict()
+        if equity or constrained:
+            found["equity"] = problem.price_of_equity(*equity).to_dict()
+        if asked.cost_variants:
+            found["cost_variants"] = problem.cost_variants().to_dict()
+        if asked.value_of_information:
+            found["value_of_information"] = problem.value_of_information().to_dict()
+        found["targets"] = [
+            {"name": str(target), **_or_refusal(problem.least_budget, target)}
+            for target in (section.build() for section in asked.targets)
+        ]
+        if past := asked.look_back:
+            earlier = self.problem(
+                members_at(past.start),
+                years=past.years,
+                periods=past.periods,
+                max_rate=past.max_rate or self.max_rate,
+                budget=allocation.Budget(yearly=1.0, relative=True),
+                constraints=(),
+                seed=seed,
+                progress=lambda task, done: progress(f"Looking back: {task.lower()}", done),
+            )
+            found["look_back"] = _or_refusal(earlier.solve)
+        return found
+
+
+def _or_refusal(question: Callable[..., allocation.Allocation], *arguments: Any) -> dict[str, Any]:
+    try:
+        return {"refused": None, **question(*arguments).to_dict()}
+    except allocation.Infeasible as refusal:
+        return {"refused": str(refusal)}

@@ -1,0 +1,113 @@
+"""The `[[data]]` sections: which files to read, and what to assume about their rows."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator
+
+from hivjax.core.outputs import RATIOS
+from hivjax.data import Observation, overlap_warnings, read_data
+from hivjax.errors import InputError
+from hivjax.study.section import Positive, Section, as_list
+
+# More estimates than this of one series are likely to be a model's yearly output.
+MANY_ESTIMATES = 12
+
+
+class Where(Section):
+    """Which rows a rule applies to. A key that is left out matches every row."""
+
+    year: Annotated[list[float] | None, BeforeValidator(as_list)] = None
+    from_year: float | None = None
+    to_year: float | None = None
+    indicator: str | None = None
+    sex: Literal["female", "male", "all"] | None = None
+    residence: Literal["urban", "rural", "all"] | None = None
+    kind: Literal["survey", "estimate", "antenatal", "count"] | None = None
+    age_group: str | None = None
+    site: str | None = None
+
+    def matches(self, row: Observation) -> bool:
+        labels = self.model_dump(exclude={"year", "from_year", "to_year"}, exclude_none=True)
+        return (
+            all(getattr(row, name) == label for name, label in labels.items())
+            and (self.year is None or any(abs(row.year - year) < 0.01 for year in self.year))
+            and (self.from_year is None or row.year >= self.from_year)
+            and (self.to_year is None or row.year <= self.to_year)
+        )
+
+
+class Rule(Section):
+    """A change to some rows of a file. The report lists `why` among the assumptions."""
+
+    where: Where = Where()
+    use: Literal["fit", "check", "skip"] | None = None
+    kind: Literal["survey", "estimate", "antenatal", "count"] | None = None
+    n: Positive | None = None
+    design_effect: Positive | None = None
+    relative_error: Positive | None = None
+    why: str = ""
+
+    def applied(self, row: Observation) -> Observation:
+        changes = self.model_dump(include={"use", "kind", "n", "design_effect"}, exclude_none=True)
+        odds_slope = row.value * (1 - row.value if row.indicator in RATIOS else 1)
+        if self.relative_error and odds_slope > 0:
+            changes |= {"se": self.relative_error * odds_slope, "lower": None, "upper": None}
+        return replace(row, **changes)
+
+
+class Source(Section):
+    """A data file, with the arguments of `read_data` and rules that apply in order."""
+
+    file: str
+    indicator: str | None = None
+    sex: str | None = None
+    unit: str | None = None
+    encoding: str | None = None
+    rules: list[Rule] = []
+
+    def read(self, folder: Path, country: str | None) -> tuple[list[Observation], list[str]]:
+        """The rows, and the reader's warnings that rules cannot have settled."""
+        options: dict[str, Any] = self.model_dump(exclude={"file", "rules"})
+        found = read_data(located(folder, self.file), country=country, **options)
+        rows = [replace(row, source=row.source or Path(self.file).name) for row in found]
+        for number, rule in enumerate(self.rules, start=1):
+            if not any(map(rule.where.matches, rows)):
+                raise InputError(
+                    f"Rule {number} for {self.file} matches no row. Mend its `where`, or remove "
+                    f"it; `hivjax data {self.file}` lists the rows."
+                )
+            if rule.use == "skip":
+                rows = [row for row in rows if not rule.where.matches(row)]
+            else:
+                rows = [rule.applied(row) if rule.where.matches(row) else row for row in rows]
+        about_rows = overlap_warnings(found.rows)
+        return rows, [f"{self.file}: {text}" for text in found.warnings if text not in about_rows]
+
+
+def located(folder: Path, file: str) -> Path:
+    """A path from a study file, which may have been typed on Windows."""
+    return folder / Path(file.replace("\\", "/")).expanduser()
+
+
+def read_sources(
+    sources: Sequence[Source], folder: Path, country: str | None
+) -> tuple[list[Observation], list[str]]:
+    """Every file's rows, and what needs care when they are fitted together."""
+    found = [source.read(folder, country) for source in sources]
+    rows = [row for some, _ in found for row in some]
+    estimates = Counter(
+        (row.indicator, row.sex, row.residence)
+        for row in rows
+        if (row.kind, row.use) == ("estimate", "fit")
+    )
+    crowded = dict.fromkeys(key[0] for key, count in estimates.items() if count > MANY_ESTIMATES)
+    too_sure = [
+        f"Many estimates of {indicator} are fitted as if each were a survey of its own, which "
+        "makes the intervals too narrow. Fit every few years, and set the rest to check."
+        for indicator in crowded
+    ]
+    return rows, [*(text for _, some in found for text in some), *overlap_warnings(rows), *too_sure]

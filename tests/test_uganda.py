@@ -1,0 +1,50 @@
+"""The bundled study, from the command line to the files that it promises."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hivjax import open_run, simulate
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    out = tmp_path_factory.mktemp("uganda")
+    command = [sys.executable, "-m", "hivjax", "run", "uganda", "--out", out, "--json"]
+    finished = subprocess.run(command, capture_output=True, text=True, cwd=out)
+    assert finished.returncode == 0, finished.stderr
+    assert json.loads(finished.stdout) == json.loads((out / "summary.json").read_text())
+    return open_run(out)
+
+
+def test_four_chains_converge(run):
+    found = run.summary["diagnostics"]
+    assert (found["chains"], found["divergences"]) == (4, 0)
+    assert found["max_rhat"] <= 1.01 and found["min_ess_bulk"] >= 400
+
+
+def test_every_survey_row_and_the_population_fit(run):
+    fit = pd.read_csv(run.path / "fit.csv")
+    surveys = fit[fit["kind"] == "survey"]
+    assert len(surveys) == 13 and (surveys["z"].abs() <= 2.5).all()
+    assert set(fit[fit["indicator"] == "incidence"]["use"]) == {"check"}
+    assert run.summary["fit"]["population_error"] < 0.02
+
+
+def test_the_plan_keeps_its_budget_and_beats_every_rule(run):
+    optimum, rules = run.allocation["optimum"], run.allocation["rules"]["rows"]
+    assert optimum["cost"] <= optimum["budget"] and optimum["evidence"]["converged"]
+    assert all(optimum["objective"] <= r["objective"] * (1 + 1e-6) for r in rules if r["feasible"])
+    table = pd.read_csv(run.path / "allocation.csv")
+    assert table["group"].tolist() == ["urban_women", "urban_men", "rural_women", "rural_men"]
+
+
+def test_the_status_quos_infections_match_a_plain_simulation(run):
+    reported = run.allocation["optimum"]["status_quo"]["held_out"]["infections"]
+    infections = simulate(run.projection(), 15)["cumulative_infections"][:, -1]
+    error = np.std(infections) / np.sqrt(len(infections))
+    assert reported["mean"] == pytest.approx(np.mean(infections), abs=2 * error)
