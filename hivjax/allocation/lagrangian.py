@@ -107,14 +107,13 @@ def _smoothed_tail_mean(values: Array, duals: Duals, tail: Array) -> tuple[Array
     cap, pull = 1 / (tail * len(values)), duals.penalty / len(values)
     wanted = duals.weights + pull * jax.lax.stop_gradient(values)
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        too_low = jnp.clip(wanted - middle, 0, cap).sum() > 1
-        return jnp.where(too_low, middle, ends[0]), jnp.where(too_low, ends[1], middle)
-
-    ends = wanted.min() - cap, wanted.max()
-    level, _ = jax.lax.fori_loop(0, jnp.where(tail < 1, 70, 0), halve, ends)
-    weights = jnp.clip(wanted - level, 0, cap)
+    # The weights' sum is linear between these levels. Sorting also stops XLA from compiling the
+    # whole search as one function, which would take it minutes.
+    corners = jnp.concatenate([wanted, wanted - cap])
+    order = jnp.argsort(-corners)
+    corners, rising = corners[order], jnp.cumsum(jnp.where(order < len(values), 1, -1))
+    sums = jnp.cumsum(jnp.append(0.0, -jnp.diff(corners) * rising[:-1]))
+    weights = jnp.where(tail < 1, jnp.clip(wanted - jnp.interp(1.0, sums, corners), 0, cap), 1.0)
     weights /= weights.sum()
     moved = jnp.where(tail < 1, jnp.sum((weights - duals.weights) ** 2) / (2 * pull), 0.0)
     return weights @ values - moved, weights

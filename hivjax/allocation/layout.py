@@ -106,7 +106,7 @@ class Layout:
         parts, first = {}, 0
         for programme, shape in zip(self.programmes, self.shapes, strict=True):
             last = first + math.prod(shape)
-            parts[programme.parameter] = plan[..., first:last].reshape(*plan.shape[:-1], *shape)
+            parts[programme.parameter] = plan[..., first:last].reshape(plan.shape[:-1] + shape)
             first = last
         return parts
 
