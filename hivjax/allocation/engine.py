@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from hivjax.allocation.constraints import Limit
 from hivjax.allocation.course import Prices, detailed_course, objective_by_draw
 from hivjax.allocation.lagrangian import Duals, Task, plans_at
 from hivjax.allocation.layout import Layout
@@ -24,6 +25,9 @@ TOLERANCE = 1e-8
 # Starts agree, and an answer has converged, within this share of the objective.
 AGREEMENT = 1e-3
 _FINER = 4  # Every reported number comes from steps this many times shorter than the search's.
+# A search's own solve may be this far out at the extreme plans. The finer one corrects its limits,
+# and near an optimum an error in the gradient costs only its square.
+_ROUGHEST = 1e-2
 _BATCH = 16
 _FIRST_PENALTY = 30.0
 _REMEMBERED_BYTES = 50_000_000
@@ -115,7 +119,7 @@ class Engine:
         task = self._task(question)
         coarse = self._search([(task, self._start(task, plan, 1)) for plan in plans])
         pairs = zip(coarse, fine, strict=True)
-        return all(self._error(task, end.found, courses) <= AGREEMENT for end, courses in pairs)
+        return all(self._error(task, end.found, courses) <= _ROUGHEST for end, courses in pairs)
 
     def _explore(self, works: Sequence[_Work], report: Callable[[float], None]) -> None:
         """Search roughly from every start, and keep each question's best end."""
@@ -141,10 +145,7 @@ class Engine:
             reading = work.best.reading
             fine = self.courses(work.task.prices, plans_at(work.task, work.best.point))
             drift = self.expected(fine)[:, : reading.course.shape[1]] - reading.course
-            aims = [
-                limit._replace(bound=-(limit.excess(drift) + margin) * limit.scale)
-                for limit in work.question.limits
-            ]
+            aims = [_aim(limit, drift, margin) for limit in work.question.limits]
             work.task = work.task._replace(limits=as_table(aims))
             duals = reading.duals._replace(penalty=np.minimum(reading.duals.penalty, 1e5))
             start = Start(_snapped(work.best, 1e-3), duals, 1e-4, MARGIN / 2, 3000)
@@ -236,6 +237,14 @@ class Engine:
             if report:
                 report(len(ends) / len(rows))
         return ends
+
+
+def _aim(limit: Limit, drift: np.ndarray, margin: float) -> Limit:
+    """The limit that a search must keep, if the finer solve's course lies `drift` from its own."""
+    shift = limit._replace(bound=0.0).excess(drift)
+    # The finer solve of a fifth-order method is itself out by about shift / _FINER**5.
+    room = margin + abs(shift) / _FINER**4
+    return limit._replace(bound=limit.bound - (shift + room) * limit.scale)
 
 
 def _rank(found: Found) -> tuple[float, float]:
