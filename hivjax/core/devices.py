@@ -9,9 +9,26 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 
+from hivjax.errors import InputError, unknown_name
+
+KINDS = ("cpu", "gpu")
+
+
+def local_devices(device: str | None) -> list[Any]:
+    """This process's devices of one kind: by default GPUs, if JAX has any."""
+    if device is not None and device not in KINDS:
+        raise unknown_name("device", device, KINDS)
+    try:
+        return jax.local_devices(backend=device)
+    except RuntimeError:
+        raise InputError(
+            f"JAX finds no {str(device).upper()} here. For an NVIDIA GPU, install hivjax[cuda] and "
+            "check that nvidia-smi sees it and JAX_PLATFORMS allows it. Or leave the device out."
+        ) from None
+
 
 def spread(function: Callable[[Any], Any], rows: Any) -> Any:
-    """`function` of each row of a pytree, with the rows sharded over the devices. For use under jit.
+    """`function` of each row of a pytree, with the rows sharded over devices. For use under jit.
 
     A CPU core takes its rows one after another, so a short chain or search never waits for a long
     one. An accelerator takes them all at once, which is the only way to fill it.

@@ -5,7 +5,6 @@ agree. So the easy ones cost little, and the check is on the very numbers that a
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,8 @@ from jax.sharding import Mesh
 
 from hivjax import limits
 from hivjax.core import Ensemble, Model
-from hivjax.core.outputs import RATIOS, running_totals
+from hivjax.core.devices import local_devices
+from hivjax.core.outputs import RATIOS, measure, running_totals
 from hivjax.errors import InputError, unknown_name
 from hivjax.scenarios import kernel
 
@@ -64,9 +64,10 @@ class BatchSolver:
             end=end,
             bends=tuple(bends[(bends > model.start) & (bends < end)].tolist()),
         )
-        devices = _local_devices(device)
+        devices = local_devices(device)
         self.mesh = Mesh(np.array(devices), ("rows",))
         self.on_cpu = devices[0].platform == "cpu"
+        self.over_chunks = kernel.compiled(devices[0].platform)
         usual = CHUNK_SIZE["cpu" if self.on_cpu else "gpu"]
         chunk_size = usual if chunk_size is None else chunk_size
         self.chunk_size = limits.count("The chunk size", chunk_size, 1, LARGEST_CHUNK)
@@ -147,7 +148,7 @@ class BatchSolver:
                 )
                 used = np.array(-(-len(some) // width), np.int32)
                 inputs = values.take(padded, axis=1), draw[padded], used, np.array(splits, np.int32)
-                results.append(kernel.over_chunks(job, self.plan, self.mesh, draws, *inputs))
+                results.append(self.over_chunks(job, self.plan, self.mesh, draws, *inputs))
         flat = [np.asarray(result).reshape(len(result), -1) for result in results]
         return np.concatenate(flat, axis=1)[:, : len(rows)]
 
@@ -158,7 +159,9 @@ def _chosen_outputs(model: Model, wanted: Sequence[str] | None) -> tuple[str, ..
     def note_names() -> None:
         now, t, y = model.at(model.start), jnp.asarray(model.start), model.first_state()
         totals = running_totals(now, t, y, now.flows(t, y))
-        known.update(totals=list(totals), all=list(kernel.final_outputs(model, t, y, totals)))
+        whole = [*RATIOS, *measure(model, t, y), *totals]
+        by_group = [f"{name}.{group}" for name in whole for group in model.groups]
+        known.update(totals=list(totals), all=whole + by_group)
 
     jax.eval_shape(note_names)
     if wanted is None:
@@ -170,15 +173,3 @@ def _chosen_outputs(model: Model, wanted: Sequence[str] | None) -> tuple[str, ..
     if not wanted:
         raise InputError("outputs is empty. Name at least one, such as prevalence.")
     return tuple(dict.fromkeys(wanted))
-
-
-def _local_devices(device: str | None) -> list[Any]:
-    if device is not None and device not in CHUNK_SIZE:
-        raise unknown_name("device", device, CHUNK_SIZE)
-    try:
-        return jax.local_devices(backend=device)
-    except RuntimeError:
-        raise InputError(
-            f"JAX finds no {str(device).upper()} here. For an NVIDIA GPU, install hivjax[cuda] and "
-            "check that nvidia-smi sees it and JAX_PLATFORMS allows it. Or leave the device out."
-        ) from None

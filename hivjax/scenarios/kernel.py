@@ -1,22 +1,28 @@
 """The compiled part of a sweep: one job for each chunk of scenarios, sharded over devices."""
 
-from collections.abc import Callable
+import functools
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from hivjax.core import Curve, DelayModel, Ensemble, Model
-from hivjax.core.outputs import measure, overall, with_ratios
+from hivjax.core import Curve, DelayModel, Ensemble, Flow, Model, State
+from hivjax.core.arrays import ratio
+from hivjax.core.outputs import RATIOS, measure, running_totals
 from hivjax.core.solve import solve
 from hivjax.core.solvers import Adaptive, Field, FixedSteps, Solver, subdivide
 
-LONGEST_STEP = 4.0
+FIRST_STEP = 5.0
+# A state changes fastest as it settles from where it was put. So in a run without bends, the steps
+# grow evenly from this share below their mean length to as much above it.
+GRADING = 0.5
+WIDEST_VECTORS = "xla_cpu_prefer_vector_width"
 
 
 @dataclass(frozen=True)
@@ -59,14 +65,17 @@ class SplitSteps(FixedSteps):
         steps = int(np.gcd.reduce(at_knots))
         stretches = grid[::steps]
         edges, stops = jnp.asarray(stretches), np.searchsorted(stretches, times).astype("int32")
+        grading = GRADING if len(stretches) == 2 else 0.0
 
         def advance(count: Array, z: Any) -> Any:
             stretch, part = jnp.divmod(count, self.splits)
-            length = (edges[stretch + 1] - edges[stretch]) / self.splits
+            length = edges[stretch + 1] - edges[stretch]
 
             def rescaled(s: Array, z: Any) -> Any:
-                slope = field(edges[stretch] + (part + s) * length, z)
-                return jax.tree.map(lambda leaf: length * leaf, slope)
+                along = (part + s) / self.splits
+                t = edges[stretch] + length * along * (1 + grading * (along - 1))
+                pace = length / self.splits * (1 + grading * (2 * along - 1))
+                return jax.tree.map(lambda leaf: pace * leaf, field(t, z))
 
             ends, _ = FixedSteps(1 / steps).integrate(rescaled, z, np.array([0.0, 1.0]), jumps)
             return jax.tree.map(lambda leaf: leaf[-1], ends)
@@ -86,7 +95,7 @@ def bends_of(model: Model) -> list[Any]:
 
 
 def screen(plan: Plan, members: Ensemble, _: Array) -> Array:
-    """Whether each member bends only where the plan does, then whether it meets each requirement."""
+    """Whether each member bends only where the plan does, then if it meets each requirement."""
 
     def verdicts(member: Model) -> Array:
         own = jnp.concatenate([jnp.ravel(times) for times in bends_of(member)])
@@ -102,7 +111,7 @@ def fixed(plan: Plan, members: Ensemble, splits: Array) -> Array:
     model, bends = members.model, plan.bends
     if isinstance(model, DelayModel):  # Its solver's clock starts again with every delay.
         bends = tuple((bend - model.start) % model.delay for bend in bends)
-    return _outputs(plan, members, SplitSteps(LONGEST_STEP, bends, splits))
+    return _outputs(plan, members, SplitSteps(FIRST_STEP, bends, splits))
 
 
 def adaptive(plan: Plan, members: Ensemble, _: Array) -> Array:
@@ -110,26 +119,49 @@ def adaptive(plan: Plan, members: Ensemble, _: Array) -> Array:
     return _outputs(plan, members, Adaptive())
 
 
-def final_outputs(model: Model, end: float, states: Any, totals: Any) -> dict[str, Array]:
-    """Every output by its name in a `Simulation`, from the state and totals at `end`."""
-    counts = measure(model, jnp.asarray(end), states) | totals
-    outputs = overall(model, counts)
-    for name, values in with_ratios(counts).items():
-        outputs |= {f"{name}.{group}": values[i] for i, group in enumerate(model.groups)}
-    return outputs
-
-
 def _outputs(plan: Plan, members: Ensemble, solver: Solver) -> Array:
-    def of_one(row: Any, path: Any) -> Array:
-        last = jax.tree.map(lambda leaf: leaf[-1], (path.states, path.totals))
-        outputs = final_outputs(members.member(row), plan.end, *last)
-        return jnp.where(path.ok, jnp.stack([outputs[name] for name in plan.outputs]), jnp.nan)
+    def wanted_totals(model: Model, t: Array, y: State, flows: Sequence[Flow]) -> dict[str, Array]:
+        rates = running_totals(model, t, y, flows)
+        names = [name for name in plan.outputs if name.partition(".")[0] in rates]
+        return {name: _count(model, rates, name) for name in names}
 
-    paths = solve(members, np.array([plan.end]), solver)
+    def of_one(row: Any, path: Any) -> Array:
+        model = members.member(row)
+        states, totals = jax.tree.map(lambda leaf: leaf[-1], (path.states, path.totals))
+        counts = measure(model, jnp.asarray(plan.end), states)
+        outputs = [totals[n] if n in totals else _output(model, counts, n) for n in plan.outputs]
+        return jnp.where(path.ok, jnp.stack(outputs), jnp.nan)
+
+    paths = solve(members, np.array([plan.end]), solver, wanted_totals)
     return jax.vmap(of_one, out_axes=-1)(members.varying, paths)
 
 
-@eqx.filter_jit
+def _count(model: Model, counts: Mapping[str, Array], name: str) -> Array:
+    """A count such as `plhiv` or `plhiv.urban_men`."""
+    output, _, group = name.partition(".")
+    return counts[output][model.groups.index(group)] if group else jnp.sum(counts[output])
+
+
+def _output(model: Model, counts: Mapping[str, Array], name: str) -> Array:
+    output, dot, group = name.partition(".")
+    if output in RATIOS:
+        return ratio(*(_count(model, counts, part + dot + group) for part in RATIOS[output]))
+    return _count(model, counts, name)
+
+
+@functools.cache
+def compiled(platform: str) -> Callable[..., Array]:
+    """`over_chunks` under jit, on a CPU with its widest vectors unless the user has chosen."""
+    options = {WIDEST_VECTORS: 512}
+    if platform != "cpu" or WIDEST_VECTORS in os.environ.get("XLA_FLAGS", ""):
+        options = {}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # This XLA has no such option.
+        options = {}
+    return jax.jit(over_chunks, static_argnums=(0, 1, 2), compiler_options=options)
+
+
 def over_chunks(
     job: Job,
     plan: Plan,

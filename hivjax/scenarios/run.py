@@ -53,7 +53,7 @@ def sweep(
     impossible or cannot be solved has no outputs, and the reason in its `status`.
 
     Args:
-        subject: A model, or an ensemble such as posterior draws, each of which meets every scenario.
+        subject: A model, or an ensemble such as posterior draws, to cross with every scenario.
         scenarios: Columns named after parameters, in a CSV, TSV, xlsx or Parquet file, a DataFrame
             or a dict; or a `Grid` or `LatinHypercube`.
         out: A .parquet or .csv file to stream to. The same call resumes a sweep that was stopped.

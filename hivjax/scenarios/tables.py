@@ -263,7 +263,7 @@ def _named_columns(table: Table, model: Model) -> tuple[list[int], tuple[str, ..
 
 
 def _is_note(cells: Sequence[str]) -> bool:
-    """Only what is plainly no scenario. Any other odd row is kept and flagged, to hold its place."""
+    """Only what is plainly no scenario. Any other odd row is flagged, and so holds its place."""
     filled = list(filter(None, cells))
     return not filled or (len(filled) == 1 and FOOTNOTE.match(filled[0]) is not None)
 
