@@ -35,8 +35,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _name in COMMANDS:
-    if Path(__file__).with_name(f"{_name}.py").exists():  # TEMPORARY
-        app.command(_name)(import_module(f"hivjax.cli.{_name}").command)
+    app.command(_name)(import_module(f"hivjax.cli.{_name}").command)
 
 
 def _print_version(wanted: bool) -> None:

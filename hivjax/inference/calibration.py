@@ -14,14 +14,14 @@ from hivjax.core.solvers import Adaptive, FixedSteps
 from hivjax.data import Observation
 from hivjax.errors import HivjaxWarning, InputError, unknown_name
 from hivjax.inference import sampling
-from hivjax.inference.laplace import Gaussian
+from hivjax.inference.chart import Chart
 from hivjax.inference.likelihood import Likelihood, nuisance_priors
 from hivjax.inference.posterior import Posterior
 from hivjax.inference.precision import precision_of
 from hivjax.inference.priors import Priors
 from hivjax.inference.record import record
 from hivjax.inference.series import Series
-from hivjax.inference.target import Compiled, Target
+from hivjax.inference.target import Target
 
 METHODS = ("nuts", "laplace", "prior")
 INDEPENDENT_DRAWS = 1000
@@ -35,7 +35,7 @@ def calibrate(
     method: Literal["nuts", "laplace", "prior"] = "nuts",
     chains: int = 4,
     draws: int | None = None,
-    warmup: int = 300,
+    warmup: int = 150,
     seed: int = 0,
     progress: Progress = no_progress,
 ) -> Posterior:
@@ -62,31 +62,21 @@ def calibrate(
     rows = _checked_rows(observations)
     target = target_of(model, rows, priors or {})
     progress("Compiling the model", 0.0)
-    prior_draws = target.priors.sample(rng, INDEPENDENT_DRAWS)
-
-    def laplace_draws(target: Target, shape: Gaussian) -> sampling.Sample:
-        return sampling.independent_draws(target, shape.sample(rng, draws or INDEPENDENT_DRAWS))
-
-    if method == "prior":
-        target = replace(target, solver=Adaptive())
-    prior = Compiled(target).points(prior_draws, reuse_gradient=method != "prior").values
+    prior_draws, prior = target.priors.sample(rng, INDEPENDENT_DRAWS)
     _check_ranges(model, prior)
     if method == "prior":
-        x = target.priors.sample(rng, draws or INDEPENDENT_DRAWS)
+        target = replace(target, solver=Adaptive())
+        x, _ = target.priors.sample(rng, draws or INDEPENDENT_DRAWS)
         sample = sampling.independent_draws(target, x)
     else:
-        nuts = partial(
-            sampling.nuts_draws,
-            count=chains,
-            draws=draws,
-            warmup=warmup,
-            rng=rng,
-            progress=progress,
+        draw = (
+            partial(sampling.nuts_draws, chains, draws, warmup, rng, progress)
+            if method == "nuts"
+            else partial(sampling.laplace_draws, draws or INDEPENDENT_DRAWS, rng, progress)
         )
-        draw = nuts if method == "nuts" else laplace_draws
-        target, sample = sampling.with_checked_steps(target, prior_draws, draw, progress)
+        sample = sampling.with_checked_steps(target, prior_draws, draw, progress)
     progress("Checking the fit", 0.0)
-    posterior = Posterior(record(target, rows, sample, prior, method, rng), model)
+    posterior = Posterior(record(rows, sample, prior, method, rng), model)
     if method == "nuts" and posterior.diagnostics.warning:
         warnings.warn(posterior.diagnostics.warning, HivjaxWarning, stacklevel=2)
     return posterior
@@ -109,7 +99,8 @@ def target_of(model: Model, rows: list[Observation], priors: Mapping[str, Any]) 
                 f"{whole} fixed first, then give priors to the parts that should be fitted."
             )
     likelihood = Likelihood.of(fitted, precisions)
-    return Target(model, chosen, likelihood, series.locate(fitted), series, FixedSteps(1.0))
+    places, chart = series.locate(fitted), Chart.identity(chosen.size)
+    return Target(model, chosen, likelihood, places, chart, series, FixedSteps(1.0))
 
 
 def _checked_rows(observations: Any) -> list[Observation]:

@@ -1,9 +1,10 @@
 """The posterior's mode, and the normal distribution that matches its curvature there."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
+
+from hivjax.inference.chart import Affine
 
 EnergyAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -11,31 +12,32 @@ STARTS = 4
 REJECTED = 1e15  # SciPy's line search backs away from a large number, but not from infinity.
 
 
-class Gaussian(NamedTuple):
-    """x = centre + factor @ z, where z is standard normal."""
+def finite(function: EnergyAndGradient) -> EnergyAndGradient:
+    """`function` in the form that SciPy's minimisers can bear."""
 
-    centre: np.ndarray
-    factor: np.ndarray
+    def guarded(x: np.ndarray) -> tuple[float, np.ndarray]:
+        energy, gradient = function(x)
+        usable = np.isfinite(energy) and np.isfinite(gradient).all()
+        return (energy, gradient) if usable else (REJECTED, np.zeros_like(x))
 
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        return self.centre + rng.standard_normal((count, len(self.centre))) @ self.factor.T
+    return guarded
 
 
-def approximate(function: EnergyAndGradient, prior_draws: np.ndarray) -> Gaussian | None:
+def approximate(function: EnergyAndGradient, prior_draws: np.ndarray) -> Affine | None:
     """Laplace's approximation at the best of several modes, or None if no point can be solved.
 
     The search starts from the prior's median and from the best prior draws, so it needs no guess.
+    The result maps a standard normal to the approximation, the narrowest direction first.
     """
     from scipy.optimize import minimize
 
     lower, centre, upper = np.quantile(prior_draws, [0.16, 0.5, 0.84], axis=0)
     scale = (upper - lower) / 2
 
+    @finite
     def standardised(z: np.ndarray) -> tuple[float, np.ndarray]:
         energy, gradient = function(centre + scale * z)
-        if np.isfinite(energy) and np.isfinite(gradient).all():
-            return energy, scale * gradient
-        return REJECTED, np.zeros_like(z)
+        return energy, scale * gradient
 
     candidates = sorted((prior_draws[:100] - centre) / scale, key=lambda z: standardised(z)[0])
     starts = [np.zeros_like(centre), *candidates[: STARTS - 1]]
@@ -46,7 +48,7 @@ def approximate(function: EnergyAndGradient, prior_draws: np.ndarray) -> Gaussia
     curvature, directions = np.linalg.eigh(_hessian(standardised, best.x))
     # A flat direction gets no more than twice the prior's spread.
     factor = scale[:, None] * directions / np.sqrt(np.maximum(curvature, 0.25))
-    return Gaussian(centre + scale * best.x, factor)
+    return Affine(centre + scale * best.x, factor[:, ::-1])
 
 
 def _hessian(function: EnergyAndGradient, z: np.ndarray, step: float = 1e-5) -> np.ndarray:

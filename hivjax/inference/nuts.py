@@ -1,8 +1,7 @@
-"""numpyro's NUTS, run in coordinates that make the posterior nearly round.
+"""numpyro's NUTS, run in a target's chart.
 
 One compiled block of transitions serves every chain, the warm-up and the sampling. Between blocks
-the chains pool their draws to improve the coordinates, which is a dense mass matrix learnt from all
-chains at once, starting from the Laplace approximation instead of from nothing.
+the chains pool their draws to improve the chart, which amounts to a dense mass matrix.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
 from hivjax.core.devices import spread
-from hivjax.inference.laplace import Gaussian
+from hivjax.inference.chart import Affine
 from hivjax.inference.target import Compiled, Target
 
 BLOCK = 50
@@ -27,7 +26,7 @@ MAX_TREE_DEPTH = 9
 class Draws(NamedTuple):
     """Arrays of (chain, draw, ...)."""
 
-    x: Any
+    z: Any
     diverging: Any
     n_steps: Any
     acceptance_rate: Any
@@ -39,15 +38,12 @@ class Draws(NamedTuple):
 
 
 class Chains:
-    """Several chains that share one set of coordinates and one step size."""
+    """Several chains that share one chart and one step size."""
 
-    def __init__(
-        self, target: Target, shape: Gaussian, count: int, rng: np.random.Generator
-    ) -> None:
-        self.target, self.shape, self.rng = target, shape, rng
-        self.compiled = Compiled(target)
-        self.step_size = 0.2
-        self.x = np.array([self._first_point() for _ in range(count)])
+    def __init__(self, target: Target, count: int, rng: np.random.Generator) -> None:
+        self.target, self.rng = target, rng
+        self.step_size = 0.3
+        self.z = np.array([self._first_point() for _ in range(count)])
 
     def adapt(self, acceptance: float) -> Draws:
         """A block in which the step size is tuned to this acceptance rate."""
@@ -58,37 +54,38 @@ class Chains:
     def sample(self) -> Draws:
         return self._block(0.0, tuning=0.0)[0]
 
-    def reshape(self, x: np.ndarray) -> None:
-        """Fit the coordinates to pooled draws, leaning on the old ones while the draws are few."""
-        z = np.linalg.solve(self.shape.factor, (x.reshape(-1, x.shape[-1]) - self.shape.centre).T)
-        trust = z.shape[1] / (z.shape[1] + 3 * len(z))
-        covariance = trust * np.atleast_2d(np.cov(z)) + (1 - trust) * np.eye(len(z))
-        self.shape = self.shape._replace(factor=self.shape.factor @ np.linalg.cholesky(covariance))
+    def reshape(self, pooled: np.ndarray) -> None:
+        """Fit the chart's first map to where it has led, leaning on no change while draws are few."""
+        count, size = pooled.shape
+        trust = count / (count + 10 * size)
+        covariance = trust * np.atleast_2d(np.cov(pooled.T)) + (1 - trust) * np.eye(size)
+        factor = np.linalg.cholesky(covariance)
+        self.z = np.linalg.solve(factor, self.target.chart.from_draws(self.z).T).T
+        self.target = self.target.charted(from_draws=Affine(np.zeros(size), factor))
 
     def _first_point(self) -> np.ndarray:
-        for x in self.shape.sample(self.rng, 100):
-            if np.isfinite(self.compiled.energy_and_gradient(x)[0]):
-                return x
-        return self.shape.centre
+        compiled = Compiled(self.target)
+        candidates = self.rng.standard_normal((100, self.target.size))
+        usable = (z for z in candidates if np.isfinite(compiled.energy_and_gradient(z)[0]))
+        return next(usable, np.zeros(self.target.size))
 
     def _block(self, acceptance: float, tuning: float) -> tuple[Draws, np.ndarray]:
-        energies, gradients = zip(*map(self.compiled.energy_and_gradient, self.x), strict=True)
-        z = np.linalg.solve(self.shape.factor, (self.x - self.shape.centre).T).T
-        starts = ParamInfo(z, np.array(energies), np.array(gradients) @ self.shape.factor)
-        seeds = self.rng.integers(2**32, size=(len(z), 2), dtype=np.uint32)
+        found = map(Compiled(self.target).energy_and_gradient, self.z)
+        starts = ParamInfo(self.z, *map(np.array, zip(*found, strict=True)))
+        seeds = self.rng.integers(2**32, size=(len(self.z), 2), dtype=np.uint32)
         settings = np.array([np.log(self.step_size), acceptance, tuning])
-        draws, log_steps = jax.device_get(advance(self.target, self.shape, starts, seeds, settings))
-        self.x = draws.x[:, -1]
+        draws, log_steps = jax.device_get(advance(self.target, starts, seeds, settings))
+        self.z = draws.z[:, -1]
         return draws, log_steps
 
 
 @eqx.filter_jit
 def advance(
-    target: Target, shape: Gaussian, starts: ParamInfo, seeds: Array, settings: Array
+    target: Target, starts: ParamInfo, seeds: Array, settings: Array
 ) -> tuple[Draws, Array]:
     """`BLOCK` transitions of each chain, and the log step size that each would go on with."""
     log_step, acceptance, tuning = settings
-    begin, transition = hmc(lambda z: target.energy(shape.centre + shape.factor @ z)[0], algo="NUTS")
+    begin, transition = hmc(lambda z: target.energy(z)[0], algo="NUTS")
     begin_tuning, tune = dual_averaging(gamma=0.2)
 
     def step(carry: Any, _: None) -> tuple[Any, Draws]:
@@ -96,8 +93,7 @@ def advance(
         sized = state.adapt_state._replace(step_size=jnp.exp(log_step))
         state = transition(state._replace(adapt_state=sized))
         averaging = tune(tuning * (acceptance - state.accept_prob), averaging)
-        x = shape.centre + shape.factor @ state.z
-        draw = Draws(x, state.diverging, state.num_steps, state.accept_prob, state.energy)
+        draw = Draws(state.z, state.diverging, state.num_steps, state.accept_prob, state.energy)
         return (state, averaging, averaging[0]), draw
 
     def chain(row: tuple[ParamInfo, Array]) -> tuple[Draws, Array]:

@@ -29,11 +29,18 @@ class Priors(eqx.Module):
         shapes = {name: () if name in nuisance else model.shape(name) for name in merged}
         fitted = {name: prior for name, prior in merged.items() if prior is not None}
         if needed := nuisance.keys() - fitted.keys():
-            raise InputError(f"These data need a prior for {min(needed)}. Give a narrow one to fix it.")
+            raise InputError(
+                f"These data need a prior for {min(needed)}. Give a narrow one to fix it."
+            )
         if fitted.keys() <= nuisance.keys():
             raise InputError("No parameter has a prior, so there is nothing to fit. Give priors.")
         shaped = tuple(_shaped(name, prior, shapes[name]) for name, prior in fitted.items())
         return cls(shaped, tuple(fitted))
+
+    @property
+    def size(self) -> int:
+        shapes = (biject_to(p.support).inverse_shape(p.shape()) for p in self.distributions)
+        return sum(map(math.prod, shapes))
 
     def constrain(self, x: Array) -> tuple[dict[str, Array], Array]:
         """The parameters at a point, and the prior's log density there on the unbounded scale."""
@@ -47,20 +54,21 @@ class Priors(eqx.Module):
             log_density += transform.log_abs_det_jacobian(free, values[name]).sum()
         return values, log_density
 
-    def sample(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Points drawn from the prior, a row each."""
-        return np.asarray(_sample(self, rng.integers(2**32, size=4, dtype=np.uint32), count))
+    def sample(self, rng: np.random.Generator, count: int) -> tuple[Any, dict[str, Any]]:
+        """Points drawn from the prior, a row each, and the parameters at them."""
+        return jax.device_get(_sample(self, rng.integers(2**32, size=4, dtype=np.uint32), count))
 
 
 @eqx.filter_jit
-def _sample(priors: Priors, seed: Array, count: int) -> Array:
+def _sample(priors: Priors, seed: Array, count: int) -> tuple[Array, dict[str, Array]]:
     # XLA's own generator compiles in a fraction of the time that JAX's default takes.
     keys = jax.random.split(jax.random.wrap_key_data(seed, impl="unsafe_rbg"), len(priors.names))
     columns = [
         biject_to(prior.support).inv(prior.sample(key, (count,))).reshape(count, -1)
         for key, prior in zip(keys, priors.distributions, strict=True)
     ]
-    return jnp.concatenate(columns, axis=1)
+    x = jnp.concatenate(columns, axis=1)
+    return x, jax.vmap(priors.constrain)(x)[0]
 
 
 def _shaped(name: str, prior: Any, shape: tuple[int, ...]) -> dist.Distribution:

@@ -24,14 +24,13 @@ CHAIN_AND_DRAW = ("chain", "draw")
 
 
 def record(
-    target: Target,
     rows: Sequence[Observation],
     sample: Sample,
     prior: Mapping[str, np.ndarray],
     method: str,
     rng: np.random.Generator,
 ) -> xr.DataTree:
-    points, (chains, draws) = sample.points, sample.x.shape[:2]
+    target, points, (chains, draws) = sample.target, sample.points, sample.z.shape[:2]
     names = target.priors.names
     posterior = _labelled(target.model, {name: points.values[name] for name in names})
     before = _labelled(target.model, {name: prior[name][None] for name in names})
@@ -51,7 +50,7 @@ def record(
     found: dict[str, Any] = {}
     loo = None
     if sample.statistics is not None:
-        statistics = {k: ((), v) for k, v in sample.statistics._asdict().items() if k != "x"}
+        statistics = {k: ((), v) for k, v in sample.statistics._asdict().items() if k != "z"}
         groups["sample_stats"] = _draws(statistics, {})
         mixed = mixing(elements(posterior).to_numpy().reshape(chains, draws, -1))
         parameters = parameters.assign(**mixed._asdict())

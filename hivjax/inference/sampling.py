@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,15 +12,16 @@ import numpy as np
 from hivjax.core import Progress
 from hivjax.core.solvers import Adaptive, FixedSteps
 from hivjax.errors import SolveError
+from hivjax.inference.bending import bent
 from hivjax.inference.diagnostics import mixing
-from hivjax.inference.laplace import Gaussian, approximate
+from hivjax.inference.laplace import approximate
 from hivjax.inference.nuts import BLOCK, Chains, Draws
 from hivjax.inference.target import Compiled, Point, Target
 
 # Where the number of draws is left open, a chain takes these many, a batch at a time.
 BATCH, FEWEST_DRAWS, MOST_DRAWS = 250, 500, 4000
 # Acceptance rates to aim for. A divergence moves on to the next, with shorter steps.
-ACCEPTANCE = (0.9, 0.97, 0.995)
+ACCEPTANCE = (0.96, 0.99, 0.998)
 # Fixed steps may move the log likelihood by this much, which no posterior shows.
 LIKELIHOOD_TOLERANCE = 0.05
 CHECKED_DRAWS = 50
@@ -27,9 +29,10 @@ MOST_FIXED_STEPS = 2000
 
 
 class Sample(NamedTuple):
-    """`x` and `points` are arrays of (chain, draw, ...)."""
+    """`z`, in the target's chart, and `points` are arrays of (chain, draw, ...)."""
 
-    x: np.ndarray
+    target: Target
+    z: np.ndarray
     points: Point
     statistics: Draws | None = None
     restarts: int = 0
@@ -37,35 +40,32 @@ class Sample(NamedTuple):
     solver_error: float = 0.0
 
 
-def independent_draws(target: Target, x: np.ndarray) -> Sample:
-    """The rows of `x` at which the model can be solved, as one chain."""
-    points = Compiled(target).points(x, reuse_gradient=isinstance(target.solver, FixedSteps))
+def independent_draws(target: Target, z: np.ndarray) -> Sample:
+    """The rows of `z` at which the model can be solved, as one chain."""
+    points = Compiled(target).points(z, reuse_gradient=isinstance(target.solver, FixedSteps))
     if points.ok.mean() < 0.5:
         raise SolveError(
             f"The model cannot be solved at {1 - points.ok.mean():.0%} of the draws. Check that "
             "the priors keep within each parameter's range, and are in its units."
         )
-    kept = jax.tree.map(lambda rows: rows[points.ok][None], (x, points))
-    return Sample(*kept, dropped=int(np.sum(~points.ok)))
+    kept = jax.tree.map(lambda rows: rows[points.ok][None], (z, points))
+    return Sample(target, *kept, dropped=int(np.sum(~points.ok)))
 
 
 def with_checked_steps(
-    target: Target,
-    prior_draws: np.ndarray,
-    draw: Callable[[Target, Gaussian], Sample],
-    progress: Progress,
-) -> tuple[Target, Sample]:
+    target: Target, prior_draws: np.ndarray, draw: Callable[[Target], Sample], progress: Progress
+) -> Sample:
     """Sample with the longest fixed steps that agree with an adaptive solve, or adaptively."""
     while True:
         progress("Finding the best fit", 0.0)
-        shape = approximate(Compiled(target).energy_and_gradient, prior_draws)
-        gap = math.inf if shape is None else _solver_gaps(target, shape.centre[None])[0]
-        if shape is not None and gap <= LIKELIHOOD_TOLERANCE / 10:
-            sample = draw(target, shape)
-            x = sample.x.reshape(-1, sample.x.shape[-1])
-            gap, error = _solver_gaps(target, x[:: max(1, len(x) // CHECKED_DRAWS)])
+        mode = approximate(Compiled(target).energy_and_gradient, prior_draws)
+        gap = math.inf if mode is None else _solver_gaps(target, mode.centre[None])[0]
+        if gap <= LIKELIHOOD_TOLERANCE / 10:
+            sample = draw(target.charted(from_mode=mode))
+            z = sample.z.reshape(-1, target.size)
+            gap, error = _solver_gaps(sample.target, z[:: max(1, len(z) // CHECKED_DRAWS)])
             if gap <= LIKELIHOOD_TOLERANCE:
-                return target, sample._replace(solver_error=error)
+                return sample._replace(solver_error=error)
         if isinstance(target.solver, Adaptive):
             raise SolveError(
                 "The model cannot be solved anywhere that the priors suggest. Check that they "
@@ -78,12 +78,12 @@ def with_checked_steps(
         )
 
 
-def _solver_gaps(target: Target, x: np.ndarray) -> tuple[float, float]:
+def _solver_gaps(target: Target, z: np.ndarray) -> tuple[float, float]:
     """The largest gaps from an adaptive solve: in log likelihood, and relative in fitted values."""
     if isinstance(target.solver, Adaptive):
         return 0.0, 0.0
-    fast = Compiled(target).points(x)
-    exact = Compiled(replace(target, solver=Adaptive())).points(x, reuse_gradient=False)
+    fast = Compiled(target).points(z)
+    exact = Compiled(replace(target, solver=Adaptive())).points(z, reuse_gradient=False)
     if not (fast.ok & exact.ok).all():
         return math.inf, math.inf
     ours, true = (points.series[:, *target.places] for points in (fast, exact))
@@ -91,46 +91,51 @@ def _solver_gaps(target: Target, x: np.ndarray) -> tuple[float, float]:
     return float(np.abs(fast.log_likelihood - exact.log_likelihood).max()), float(relative.max())
 
 
+def laplace_draws(
+    count: int, rng: np.random.Generator, progress: Progress, target: Target
+) -> Sample:
+    """Draws of a standard normal in the bent chart, which is close to the posterior."""
+    target = bent(target, rng, partial(progress, "Mapping the posterior"))
+    return independent_draws(target, rng.standard_normal((count, target.size)))
+
+
 def nuts_draws(
-    target: Target,
-    shape: Gaussian,
-    *,
     count: int,
     draws: int | None,
     warmup: int,
     rng: np.random.Generator,
     progress: Progress,
+    target: Target,
 ) -> Sample:
     """`draws` from each of `count` chains, or if that is None, as many as convergence needs."""
-    progress("Warming up the chains", 0.0)
-    chains = Chains(target, shape, count, rng)
-    _warm_up(chains, -(-warmup // BLOCK), progress)
+    chains = Chains(bent(target, rng, partial(progress, "Mapping the posterior")), count, rng)
+    _warm_up(chains, -(-warmup // BLOCK), partial(progress, "Warming up the chains"))
     for restarts, acceptance in enumerate(ACCEPTANCE):
         if restarts:
             chains.adapt(acceptance)
-            chains.adapt(acceptance)
         task = "Sampling again with shorter steps" if restarts else "Sampling"
-        impatient = acceptance != ACCEPTANCE[-1]
-        taken = _sample(chains, draws, impatient, lambda done, task=task: progress(task, done))  # type: ignore[misc]
+        taken = _sample(chains, draws, acceptance != ACCEPTANCE[-1], partial(progress, task))
         if not taken.diverging.any():
             break
-    points = Compiled(target).points(taken.x.reshape(-1, taken.x.shape[-1]))
+    points = Compiled(chains.target).points(taken.z.reshape(-1, target.size))
     by_chain = jax.tree.map(lambda rows: rows.reshape(count, -1, *rows.shape[1:]), points)
-    return Sample(taken.x, by_chain, taken, restarts)
+    return Sample(chains.target, taken.z, by_chain, taken, restarts)
 
 
-def _warm_up(chains: Chains, blocks: int, progress: Progress) -> None:
-    """Tune the step in every block, and the coordinates after all but the first and the last."""
-    seen: list[Draws] = []
+def _warm_up(chains: Chains, blocks: int, report: Callable[[float], None]) -> None:
+    """Tune the step in every block, and the chart after all but the last."""
+    seen: list[np.ndarray] = []
     for block in range(blocks):
-        seen.append(chains.adapt(ACCEPTANCE[0] if block == blocks - 1 else 0.8))
-        if 0 < block < blocks - 1:
-            chains.reshape(Draws.join(seen[1:]).x)
-        progress("Warming up the chains", (block + 1) / blocks)
+        report(block / blocks)
+        last = block == blocks - 1
+        z = chains.adapt(ACCEPTANCE[0] if last else 0.8).z
+        seen.append(chains.target.chart.from_draws(z).reshape(-1, z.shape[-1]))
+        if not last:
+            chains.reshape(np.concatenate(seen))
 
 
 def _sample(
-    chains: Chains, draws: int | None, stop_at_divergence: bool, report: Callable[[float], Any]
+    chains: Chains, draws: int | None, stop_at_divergence: bool, report: Callable[[float], None]
 ) -> Draws:
     blocks: list[Draws] = []
     goal = draws or FEWEST_DRAWS
@@ -140,6 +145,6 @@ def _sample(
         if stop_at_divergence and blocks[-1].diverging.any():
             return Draws.join(blocks)
         at_open_goal = draws is None and taken + BLOCK == goal < MOST_DRAWS
-        if at_open_goal and not mixing(Draws.join(blocks).x).sufficient:
+        if at_open_goal and not mixing(chains.target.chart(Draws.join(blocks).z)).sufficient:
             goal += BATCH
     return Draws(*(rows[:, :goal] for rows in Draws.join(blocks)))

@@ -1,6 +1,7 @@
 """The log posterior: priors, the solve and the likelihood in one differentiable function."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 
 from hivjax.core import Curve, Model
 from hivjax.core.solvers import Solver
+from hivjax.inference.chart import Chart
 from hivjax.inference.likelihood import Likelihood
 from hivjax.inference.priors import Priors
 from hivjax.inference.series import Series
@@ -33,11 +35,20 @@ class Target(eqx.Module):
     priors: Priors
     likelihood: Likelihood
     places: tuple[np.ndarray, np.ndarray]
+    chart: Chart
     series: Series = eqx.field(static=True)
     solver: Solver = eqx.field(static=True)
 
-    def point(self, x: Array) -> Point:
-        values, log_prior = self.priors.constrain(x)
+    @property
+    def size(self) -> int:
+        return self.priors.size
+
+    def charted(self, **maps: Any) -> Self:
+        """The same posterior, with some of its chart's maps replaced."""
+        return replace(self, chart=self.chart._replace(**maps))
+
+    def point(self, z: Array) -> Point:
+        values, log_prior = self.priors.constrain(self.chart(z))
         own = {k: v for k, v in values.items() if k.partition(".")[0] in self.model.parameters()}
         model = self.model.replace(own)
         series, ok = self.series.evaluate(model, self.solver)
@@ -45,9 +56,9 @@ class Target(eqx.Module):
         ok &= _allowed(model) & jnp.isfinite(log_prior + log_likelihood)
         return Point(values, log_prior, log_likelihood, pointwise, series, ok)
 
-    def energy(self, x: Array) -> tuple[Array, Point]:
+    def energy(self, z: Array) -> tuple[Array, Point]:
         """Minus the log posterior. It is infinite where the solve fails, which rejects the draw."""
-        point = self.point(x)
+        point = self.point(z)
         return jnp.where(point.ok, -point.log_prior - point.log_likelihood, jnp.inf), point
 
 
@@ -68,16 +79,16 @@ class Compiled:
         leaves, structure = jax.tree.flatten(arrays)
         self._arguments = (_Frame(structure, static), jax.device_put(leaves))
 
-    def energy_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        (energy, _), gradient = _with_gradient(*self._arguments, x)
+    def energy_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        (energy, _), gradient = _with_gradient(*self._arguments, z)
         return float(energy), np.asarray(gradient)
 
-    def points(self, xs: np.ndarray, *, reuse_gradient: bool = True) -> Point:
+    def points(self, zs: np.ndarray, *, reuse_gradient: bool = True) -> Point:
         """The `Point` at each row. The gradient's code is slower, but is compiled already."""
         if reuse_gradient:
-            found = [_with_gradient(*self._arguments, x)[0][1] for x in xs]
+            found = [_with_gradient(*self._arguments, z)[0][1] for z in zs]
         else:
-            found = [_without_gradient(*self._arguments, x) for x in xs]
+            found = [_without_gradient(*self._arguments, z) for z in zs]
         return jax.tree.map(lambda *rows: np.stack(rows), *jax.device_get(found))
 
 
@@ -101,7 +112,7 @@ class _Frame:
 
 
 _with_gradient = jax.jit(
-    lambda frame, leaves, x: jax.value_and_grad(frame.fill(leaves).energy, has_aux=True)(x),
+    lambda frame, leaves, z: jax.value_and_grad(frame.fill(leaves).energy, has_aux=True)(z),
     static_argnums=0,
 )
-_without_gradient = jax.jit(lambda frame, leaves, x: frame.fill(leaves).point(x), static_argnums=0)
+_without_gradient = jax.jit(lambda frame, leaves, z: frame.fill(leaves).point(z), static_argnums=0)

@@ -27,7 +27,7 @@ class Calibration(Section):
     method: Literal["nuts", "laplace", "prior"] = "nuts"
     chains: Annotated[int, Field(ge=2, le=limits.CHAINS)] = 4
     draws: Annotated[int, Field(ge=20, le=limits.DRAWS)] | None = None
-    warmup: Annotated[int, Field(ge=1, le=limits.DRAWS)] = 300
+    warmup: Annotated[int, Field(ge=1, le=limits.DRAWS)] = 150
 
 
 class Study(Section):
