@@ -78,13 +78,13 @@ class Comparison:
         table.append(
             ["baseline", *map(figure, (self.baseline.objective, self.baseline.cost)), *[""] * 3]
         )
-        notes = []
+        notes, outside = [], []
         for row in map(self._row, self):
             if row["refused"]:
                 notes.append(f"{row['name']}: {row['refused']}")
                 continue
             if not row["feasible"]:
-                notes.append(f"{row['name']} does not keep to the budget and the constraints.")
+                outside.append(row["name"])
             cells = (
                 figure(row["objective"]),
                 figure(row["cost"]),
@@ -92,6 +92,8 @@ class Comparison:
             )
             shares = (f"{row[key]:.0%}" for key in ("probability_baseline_better", "money_moved"))
             table.append([row["name"], *map(str, cells), *shares])
+        if outside:
+            notes.append(f"Outside the budget or the constraints: {', '.join(outside)}.")
         return "\n".join(aligned(table) + notes)
 
     def _row(self, name: str) -> dict[str, Any]:

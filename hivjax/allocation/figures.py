@@ -62,6 +62,7 @@ def frontier(content: Content) -> plotting.Figure:
         [[point["spending"][account] for point in points] for account in accounts],
         labels=[_label(account.replace(".", ", ")) for account in accounts],
     )
+    marginal.sharex(infections)
     titles = ("Infections", "Cost of one more unit averted", "Spending, undiscounted")
     for axes, title in zip(panels, titles, strict=True):
         axes.set(title=title, xlabel="Budget", ylim=(0, None))
@@ -70,7 +71,7 @@ def frontier(content: Content) -> plotting.Figure:
         axes.yaxis.set_major_formatter(plotting.compact_ticks())
     infections.legend(frameon=False, fontsize="small")
     if len(accounts) <= len(plotting.COLOURS):
-        spending.legend(fontsize="small", loc="lower right", reverse=True)
+        spending.legend(fontsize="small", loc="upper left", reverse=True)
     return figure
 
 

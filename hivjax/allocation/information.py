@@ -21,7 +21,7 @@ class InformationValue:
         value: In the objective's units, on held-out draws, at the same expected cost.
         lower, upper: Its 95% Monte Carlo interval.
         share: `value` as a share of the objective.
-        money: The extra budget that would do as much, at the plan's marginal cost.
+        money: `value` times the plan's marginal cost.
         draws: How many held-out draws it rests on.
     """
 
@@ -37,7 +37,7 @@ class InformationValue:
         return asdict(self)
 
     def __str__(self) -> str:
-        worth = "" if self.money is None else f", as would {figure(self.money)} more money"
+        worth = "" if self.money is None else f", worth {figure(self.money)} at the margin"
         return (
             f"Perfect information would lower the objective by {figure(self.value)} "
             f"({figure(self.lower)} to {figure(self.upper)}), or {self.share:.2%}{worth}.\n"

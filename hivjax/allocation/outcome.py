@@ -219,6 +219,8 @@ class Allocation(Outcome):
         lines = super()._lines()
         if math.isfinite(self._caps.total):
             lines[0] += f", within a budget of {figure(self._caps.total)}"
+        if np.isfinite(self._caps.yearly).any():
+            lines[0] += ", within each year's cap"
         lines.append("")
         if self.marginal_cost is not None:
             lines.append(f"Averting one more unit would cost {figure(self.marginal_cost)}.")

@@ -104,9 +104,9 @@ class Planner:
         self, cases: Sequence[Case], hints: Sequence[np.ndarray], label: str, starts: int = 0
     ) -> list[Allocation | Infeasible]:
         """The best plan in each case, as one batch. None is worse than a feasible hint."""
-        footholds = self.footholds(cases, hints)
+        footholds, rivals = self.footholds(cases, hints), [*hints, self.between(1)]
         questions = [
-            self.question(case, self.limits(case), self._starts(hints, starts), [*hints, foothold])
+            self.question(case, self.limits(case), self._starts(hints, starts), [*rivals, foothold])
             for case, foothold in zip(cases, footholds, strict=True)
             if not isinstance(foothold, Infeasible)
         ]
@@ -232,10 +232,12 @@ class Planner:
 
     def _assumptions(self, case: Case) -> tuple[str, ...]:
         highest = "/".join(dict.fromkeys(f"{rate:g}" for rate in self.high))
+        anchored = "Rates are means over draws, and each draw keeps its present ratio to them."
         return (
             f"The objective is {self.objective}.",
             *(f"The cost of {programme.name} is {cost}." for programme, cost in case.costs.items()),
             f"Costs are discounted at {100 * case.prices.cost_discount:g}% a year.",
             f"Rates can be at most {highest} (an assumption).",
+            *([anchored] if (self.engine.ratios != 1).any() else []),
             *(f"The plan must have {requirement}." for requirement in case.requirements),
         )
