@@ -141,21 +141,20 @@ def bifurcation(
     crossings = _crossings(tracer, healthy)
     healthy |= {along: disease_free(tracer.at(along)) for along in crossings}
     branches = [branch([(along, healthy[along].equilibrium) for along in sorted(healthy)])]
-    folds, notes = [], list[str]()
+    folds, drifts = [], {SEEDS[0]: 0.0}
     for curve in _endemic_curves(tracer, crossings):
         points = [(u[-1], equilibrium(tracer.at(u[-1]), u[:-1])) for u, _ in curve]
         branches.append(branch(points))
         folds += [
             landmark(s, e.prevalence) for (s, e), p in zip(points, curve, strict=True) if p.is_fold
         ]
-        along, most = max(points, key=lambda point: point[1].drift)
-        notes = notes or _notes(model, tracer, along, [most])
+        drifts |= {along: e.drift for along, e in points}
     return Bifurcation(
         parameter,
         tuple(branches),
         tuple(sorted(folds, key=lambda point: point.value)),
         tuple(landmark(along, 0.0) for along in crossings),
-        tuple(notes or _notes(model, tracer, SEEDS[0], [])),
+        tuple(_notes(model, tracer.at(max(drifts, key=drifts.__getitem__)))),
     )
 
 
@@ -185,7 +184,7 @@ def _crossings(tracer: Tracer, healthy: dict[float, DiseaseFree]) -> list[float]
 def _endemic_curves(tracer: Tracer, crossings: list[float]) -> list[list[Point]]:
     curves: list[list[Point]] = []
     beside = [along + side for along in crossings for side in (-1e-3, 1e-3) if 0 < along + side < 1]
-    for along in () if tracer.equations.too_large else (*SEEDS, *beside):
+    for along in (*SEEDS, *beside):
         for z in tracer.at(along).endemic():
             seed = np.append(z, along)
             if not any(tracer.passes_through(curve, seed) for curve in curves):
@@ -193,10 +192,9 @@ def _endemic_curves(tracer: Tracer, crossings: list[float]) -> list[list[Point]]
     return curves
 
 
-def _notes(model: Model, tracer: Tracer, along: float, endemic: list[Equilibrium]) -> list[str]:
-    equations = tracer.at(along)
+def _notes(model: Model, equations: SteadyStates) -> list[str]:
     number = float(r0(equations.model, time=float(equations.time)))
-    return explain(model, equations, number, disease_free(equations), endemic)
+    return explain(model, equations, number, disease_free(equations), equations.endemic())
 
 
 def _stability(stable: np.ndarray) -> str:

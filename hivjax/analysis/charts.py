@@ -64,6 +64,8 @@ def diagram(result: Bifurcation, against_r0: bool) -> Figure:
             handles += axes.plot(places, heights, marker, color="black", markersize=4, label=label)
     name = plotting.plain(result.parameter)
     axes.set(xlabel=f"R0, as {name} varies" if against_r0 else name, ylabel="Prevalence")
+    highest = max(branch.prevalence.max() for branch in result.branches) or 1.0
+    axes.set_ylim(-0.04 * highest, 1.04 * highest)
     axes.yaxis.set_major_formatter(plotting.percent_ticks())
     axes.legend(handles=handles, frameon=False)
     return figure
@@ -90,7 +92,7 @@ def _oat(axes: Axes, table: pd.DataFrame) -> None:
     axes.barh(rows - 0.2, table["down"], 0.4, color=BLUE, label="Parameter lowered")
     axes.barh(rows + 0.2, table["up"], 0.4, color=RED, label="Parameter raised")
     axes.xaxis.set_major_formatter(plotting.percent_ticks())
-    axes.locator_params(axis="x", nbins=4)
+    axes.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])
     axes.set_xlabel("Change in the output")
 
 

@@ -35,7 +35,8 @@ class EffectiveR:
     basic: np.ndarray
 
     def __repr__(self) -> str:
-        return self.to_pandas().to_string(max_rows=22)
+        table = self.to_pandas().to_string(max_rows=22)
+        return f"R(t), and R0 at each time's rates:\n{table}"
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each time."""

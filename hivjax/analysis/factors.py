@@ -19,12 +19,14 @@ class Factor:
     """One number to vary. For a parameter that is a curve, it multiplies the whole curve.
 
     Attributes:
+        size: What a change by a percentage is a share of.
         allowed: The values that the model accepts.
         explored: The range to sample, if there is one.
     """
 
     name: str
     value: float
+    size: float
     allowed: Range
     explored: Range | None
 
@@ -50,6 +52,11 @@ def choose_factors(model: Model, chosen: Choice, sampled: bool) -> list[Factor]:
     return [factor for name, factor in factors.items() if name not in unranged]
 
 
+def zero_of(model: Model, name: str) -> float:
+    """From where a parameter is measured. A date has no natural zero, so it takes the start."""
+    return model.start if model.parameters()[name].unit == "year" else 0.0
+
+
 def _factors(model: Model, name: str, given: Range | None) -> list[Factor]:
     whole, index = model.locate(name)
     facts, value = model.parameters()[whole], getattr(model, whole)
@@ -57,7 +64,8 @@ def _factors(model: Model, name: str, given: Range | None) -> list[Factor]:
         allowed = (facts.low, facts.high)
         explored = facts.plausible if given is None else _checked(name, given, allowed)
         pairs = zip(model.elements(name), np.ravel(np.asarray(value)[index]), strict=True)
-        return [Factor(element, float(x), allowed, explored) for element, x in pairs]
+        zero = zero_of(model, whole)
+        return [Factor(part, float(x), float(x) - zero, allowed, explored) for part, x in pairs]
     if index:
         raise InputError(f"{name} is a part of a parameter that changes over time. Vary it whole.")
     smallest, largest = float(np.min(value.values)), float(np.max(value.values))
@@ -65,7 +73,8 @@ def _factors(model: Model, name: str, given: Range | None) -> list[Factor]:
         max(facts.low / smallest, 0) if smallest > 0 else 0.0,
         facts.high / largest if largest > 0 else np.inf,
     )
-    return [Factor(name, 1.0, allowed, None if given is None else _checked(name, given, allowed))]
+    explored = None if given is None else _checked(name, given, allowed)
+    return [Factor(name, 1.0, 1.0, allowed, explored)]
 
 
 def _checked(name: str, ends: Range, allowed: Range) -> Range:

@@ -32,6 +32,8 @@ RANKED_BY = {
 }
 DEFAULT_YEARS = 50
 ROWS_SHOWN = 12
+# Where ranks explain less than this, a small PRCC is no sign of a small effect.
+LEAST_R_SQUARED = 0.7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +52,7 @@ class Sensitivity:
 
     def __repr__(self) -> str:
         shown = self.table.groupby("time").head(ROWS_SHOWN)
+        shown = shown.assign(time=shown["time"].map("{:g}".format))
         lines = [f"Sensitivity of {self.output}, by {self.method}:"]
         lines.append(shown.to_string(index=False, float_format="{:.4g}".format))
         if len(shown) < len(self.table):
@@ -111,8 +114,7 @@ def sensitivity(
     if method == "oat":
         columns = methods.one_at_a_time(run, factors, limits.number("change", change, 1e-9, 1))
     elif method == "gradient":
-        x = np.array([factor.value for factor in factors])
-        columns = methods.gradients(x, *response.slopes(x))
+        columns = methods.gradients(response.slopes, factors)
     else:
         draw = methods.sobol if method == "sobol" else methods.latin_hypercube
         count = _samples(method, samples, len(factors))
@@ -162,6 +164,7 @@ def _notes(
 ) -> list[str]:
     varied = {factor.name.partition(".")[0] for factor in factors}
     curves = [name for name, value in model.values().items() if isinstance(value, Curve)]
+    by_percentage = method in ("oat", "gradient")
     listed = {
         "These change over time, so the number varied multiplies the whole curve": [
             name for name in curves if name in varied
@@ -170,7 +173,10 @@ def _notes(
             name for name in model.parameters() if by_default and name not in varied
         ],
         "These are 0, so a change by a percentage leaves them as they are": [
-            f.name for f in factors if f.value == 0 and method in ("oat", "gradient")
+            f.name for f in factors if f.size == 0 and by_percentage
+        ],
+        f"These are dates, so a percentage is of the time since {model.start:g}": [
+            f.name for f in factors if f.size != f.value and by_percentage
         ],
         "These moved less than the others, to stay within their limits": [
             f.name for f in factors if method == "oat" and _is_clipped(f, change)
@@ -179,9 +185,14 @@ def _notes(
     notes = [f"{wording}: {', '.join(names)}." for wording, names in listed.items() if names]
     if method == "gradient" and "elasticity" not in table:
         notes.append("The output is 0, so it has no elasticities.")
+    if method == "prcc" and (explained := table["r_squared"].min()) < LEAST_R_SQUARED:
+        notes.append(
+            f"Ranks explain only {explained:.0%} of the variation. PRCC misses an effect that "
+            "changes its sign, as when an epidemic peaks and falls; the method sobol does not."
+        )
     return notes
 
 
 def _is_clipped(factor: Factor, change: float) -> bool:
     low, high = factor.allowed
-    return any(not low <= factor.value * (1 + sign * change) <= high for sign in (-1, 1))
+    return any(not low <= factor.value + sign * change * factor.size <= high for sign in (-1, 1))

@@ -11,15 +11,17 @@ from hivjax.errors import InputError
 Columns = dict[str, np.ndarray]
 Run = Callable[[np.ndarray], np.ndarray]
 """From rows of factors to rows of outputs over time."""
+Slopes = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""From one row of factors to the outputs over time, and their gradients."""
 
 RESAMPLES = 400
 
 
 def one_at_a_time(run: Run, factors: Sequence[Factor], change: float) -> Columns:
     """The output's relative change when each factor alone falls, then rises, by a share."""
-    x = np.array([factor.value for factor in factors])
+    x, sizes = np.array([(factor.value, factor.size) for factor in factors]).T
     low, high = np.array([factor.allowed for factor in factors]).T
-    moved = [np.clip(x + np.diag(sign * change * x), low, high) for sign in (-1, 1)]
+    moved = [np.clip(x + np.diag(sign * change * sizes), low, high) for sign in (-1, 1)]
     outputs = run(np.vstack([x, *moved]))
     baseline = outputs[0]
     if not baseline.all():
@@ -31,29 +33,37 @@ def one_at_a_time(run: Run, factors: Sequence[Factor], change: float) -> Columns
     return {"value": x, "baseline": baseline[:, None], "down": down, "up": up}
 
 
-def gradients(x: np.ndarray, outputs: np.ndarray, slopes: np.ndarray) -> Columns:
+def gradients(differentiate: Slopes, factors: Sequence[Factor]) -> Columns:
     """∂y/∂x and, unless y is 0, the elasticity (x / y) ∂y/∂x."""
+    x, sizes = np.array([(factor.value, factor.size) for factor in factors]).T
+    outputs, slopes = differentiate(x)
     columns = {"value": x, "gradient": slopes}
-    return columns | ({"elasticity": slopes * x / outputs[:, None] + 0.0} if outputs.all() else {})
+    if outputs.all():
+        columns["elasticity"] = slopes * sizes / outputs[:, None] + 0.0
+    return columns
 
 
 def latin_hypercube(run: Run, factors: Sequence[Factor], samples: int, seed: int) -> Columns:
     """Partial rank correlations over a Latin hypercube (Blower and Dowlatabadi 1994)."""
     low, high = np.array([factor.explored for factor in factors]).T
     x = low + (high - low) * stats.qmc.LatinHypercube(len(factors), rng=seed).random(samples)
-    prcc = partial_rank_correlation(x, _varying(run(x)))
-    return {"low": low, "high": high, "prcc": prcc, "p_value": p_value(prcc, *x.shape)}
+    prcc, r_squared = partial_rank_correlation(x, _varying(run(x)))
+    columns = {"low": low, "high": high, "prcc": prcc, "p_value": p_value(prcc, *x.shape)}
+    return columns | {"r_squared": r_squared[:, None]}
 
 
-def partial_rank_correlation(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The correlation in rank of each column of y with each of x, given the rest of x."""
+def partial_rank_correlation(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The correlation in rank of each column of y with each of x, given the rest of x.
+
+    With it comes the share of each column's variance in rank that all of x explains.
+    """
     x, y = (stats.zscore(stats.rankdata(table, axis=0)) for table in (x, y))
     precision = np.linalg.inv(x.T @ x)
     slopes = precision @ x.T @ y
     unexplained = np.sum((y - x @ slopes) ** 2, axis=0) + 1e-12
     # What a factor explains once the others have had their turn, with its sign.
     explained = slopes / np.sqrt(np.diag(precision))[:, None]
-    return (explained / np.sqrt(explained**2 + unexplained)).T
+    return (explained / np.sqrt(explained**2 + unexplained)).T, 1 - unexplained / len(y)
 
 
 def p_value(prcc: np.ndarray, samples: int, factors: int) -> np.ndarray:

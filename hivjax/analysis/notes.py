@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from hivjax.analysis.coordinates import People, Proportions, crowd, linearised
-from hivjax.analysis.equilibria import DiseaseFree, Equilibrium
+from hivjax.analysis.equilibria import DiseaseFree, equilibrium
 from hivjax.analysis.steady import MOST_UNKNOWNS, SteadyStates
 from hivjax.core import Curve, DelayModel, Model
 
@@ -18,9 +18,10 @@ def explain(
     equations: SteadyStates,
     r0: float,
     healthy: DiseaseFree,
-    endemic: Sequence[Equilibrium],
+    roots: Sequence[np.ndarray],
 ) -> list[str]:
     """The caveats that apply to `equations`, which are those of `model` frozen at one time."""
+    endemic = [equilibrium(equations, z) for z in roots]
     proportions = isinstance(equations.coordinates, Proportions)
     differs = not math.isclose(r0, healthy.threshold, rel_tol=1e-6)
     drift = max(point.drift for point in (healthy.equilibrium, *endemic))
@@ -29,6 +30,11 @@ def explain(
         notes.append(
             "This model's rates change over time, so a run need not approach any equilibrium. "
             f"They are frozen here as they stand at {equations.time:g}."
+        )
+    if drift and equations.time > model.start:
+        notes.append(
+            f"R0 is for the groups' shares of the population at {model.start:g}. Along a run, "
+            "R(t) and its R0 follow those shares as they change."
         )
     if differs and proportions:
         notes.append(
@@ -58,10 +64,10 @@ def explain(
             "stability comes from the delay equation's characteristic roots. Only equilibria in "
             "people are sought, not fixed proportions of a growing population."
         )
-    if healthy.equilibrium.stable and any(point.stable for point in endemic):
+    if sum(equations.free_directions(z).size > 0 for z in roots) > 1:
         notes.append(
-            "A stable endemic state stands beside the stable disease-free one, so the outcome "
-            "depends on where the epidemic starts."
+            "Endemic equilibria form a continuum, as when two strains are equally fit. Only its "
+            "ends are given."
         )
     if equations.too_large:
         notes.append(

@@ -12,6 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from hivjax import limits
+from hivjax.analysis.factors import zero_of
 from hivjax.core import Ensemble, Flow, Model, State
 from hivjax.core.arrays import is_traced
 from hivjax.core.flows import INFECTIONS, net_change
@@ -164,13 +165,12 @@ def elasticities(model: Model, t: Array) -> dict[str, float]:
     value, slopes = _r0_and_slopes(now.values(), now, t)
     if finite(value) == 0:
         return {}
-    return {
-        element: float(share) + 0.0  # Adding zero turns -0.0 into 0.0.
-        for name, x in now.values().items()
-        for element, share in zip(
-            now.elements(name), np.ravel(np.asarray(slopes[name]) * x / float(value)), strict=True
-        )
-    }
+    shares: dict[str, float] = {}
+    for name, x in now.values().items():
+        # Adding zero turns -0.0 into 0.0.
+        parts = np.asarray(slopes[name]) * (x - zero_of(now, name)) / float(value) + 0.0
+        shares.update(zip(now.elements(name), np.ravel(parts).tolist(), strict=True))
+    return shares
 
 
 @eqx.filter_jit

@@ -80,7 +80,7 @@ class SteadyStates(eqx.Module):
 
     def endemic(self) -> list[np.ndarray]:
         """Every root with infection that the search reaches, and the ends of any line of roots."""
-        roots = self._distinct(self._search())
+        roots = [] if self.too_large else self._distinct(self._search())
         on_a_line = [self.free_directions(z).size > 0 for z in roots]
         if sum(on_a_line) <= 2:
             return roots

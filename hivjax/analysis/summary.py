@@ -97,13 +97,13 @@ def analyze(model: Model, *, time: float | None = None) -> Analysis:
     number = float(r0(model, time=float(t)))
     equations = SteadyStates.of(model, t)
     healthy = disease_free(equations)
-    roots = [] if equations.too_large else equations.endemic()
+    roots = equations.endemic()
     endemic = sorted((equilibrium(equations, z) for z in roots), key=lambda e: e.prevalence)
-    notes = explain(model, equations, number, healthy, endemic)
-    if sum(equations.free_directions(z).size > 0 for z in roots) > 1:
+    notes = explain(model, equations, number, healthy, roots)
+    if healthy.settles and healthy.equilibrium.stable and any(e.stable for e in endemic):
         notes.append(
-            "Endemic equilibria form a continuum, as when two strains are equally fit. Its ends "
-            "are listed."
+            "A stable endemic state stands beside the stable disease-free one, so the outcome "
+            "depends on where the epidemic starts."
         )
     if not equations.too_large and not any(e.stable for e in (healthy.equilibrium, *endemic)):
         notes.append("No stable equilibrium was found: the epidemic burns out, cycles or grows.")

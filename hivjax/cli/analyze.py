@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated
 
@@ -63,5 +64,8 @@ def command(
     strongest = [(name, share) for name, share in shares[:ELASTICITIES_SHOWN] if abs(share) > 1e-9]
     if strongest:
         print_table(("parameter", "elasticity of R0"), strongest)
+    if diagram:
+        unsaid = tuple(note for note in diagram.notes if note not in result.notes)
+        diagram = dataclasses.replace(diagram, notes=unsaid)
     for extra in filter(None, (diagram, course)):
         print(f"\n{extra}")

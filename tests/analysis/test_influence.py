@@ -7,6 +7,7 @@ from scipy import stats
 from hivjax import InputError, Linear, SolveError, load_model
 from hivjax.analysis import sensitivity
 from hivjax.analysis.methods import p_value, partial_rank_correlation
+from hivjax.analysis.reproduction import elasticities
 
 SIR = load_model("sir")
 RATES = ["transmission_rate", "recovery_rate"]
@@ -47,12 +48,31 @@ def test_a_curve_is_scaled_whole_and_a_probability_stays_below_one():
     assert "limits: infected_share" in result.notes[1]
 
 
+def test_a_date_moves_by_a_share_of_the_time_since_the_start():
+    def with_start(start):
+        return type(load_model("behaviour-change"))(start=start, onset=start + 8)
+
+    def effects(method, start):
+        options = {"output": "r0", "times": [start + 11], "parameters": ["onset"]}
+        return sensitivity(with_start(start), method, **options)
+
+    for method, column in (("oat", "up"), ("gradient", "elasticity")):
+        from_zero, dated = effects(method, 0), effects(method, 1980)
+        assert dated.table[column].item() == pytest.approx(from_zero.table[column].item())
+        assert "time since 1980" in dated.notes[0] and not from_zero.notes
+    # Eight years, times the rate at which transmission falls from 0.433 to 0.11 in ten.
+    expected = 8 * np.log(0.433 / 0.11) / 10
+    assert dated.table["elasticity"].item() == pytest.approx(expected)
+    assert elasticities(with_start(1980), np.array(1991.0))["onset"] == pytest.approx(expected)
+
+
 def test_prcc_is_the_correlation_of_the_ranks_residuals():
     rng = np.random.default_rng(0)
     x = rng.random((40, 3))
     y = np.exp(x @ [2, -1, 0] + 0.3 * rng.normal(size=40))
-    prcc = partial_rank_correlation(x, y[:, None])[0]
+    (prcc,), (r_squared,) = partial_rank_correlation(x, y[:, None])
     ranks = stats.rankdata(np.column_stack([x, y]), axis=0)
+    assert r_squared == pytest.approx(1 - 1 / np.linalg.inv(np.corrcoef(ranks.T))[3, 3])
     for i in range(3):
         rest = np.column_stack([np.ones(40), np.delete(ranks[:, :3], i, axis=1)])
         pair = ranks[:, [i, 3]]
@@ -69,6 +89,15 @@ def test_prcc_finds_the_signs_and_repeats_with_its_seed():
     assert rows["p_value"].max() < 1e-100 and "population" in first.notes[0]
     pd.testing.assert_frame_equal(first.table, again.table)
     assert not first.table.equals(other.table)
+
+
+def test_prcc_says_when_an_effect_changes_its_sign():
+    def hump(model):
+        return -((model.recovery_rate - 0.275) ** 2)
+
+    result = sensitivity(SIR, output=hump, parameters=RATES)
+    assert result.table["prcc"].abs().max() < 0.1 and "sobol" in result.notes[0]
+    assert not sensitivity(SIR, output="r0", parameters=RATES).notes
 
 
 def test_sobol_gives_ishigamis_indices():

@@ -20,6 +20,13 @@ def test_along_gives_folds_and_a_figure_that_is_not_overwritten(cli, tmp_path):
     assert diagram["crossings"][0]["value"] == pytest.approx(0.28)
 
 
+def test_a_line_of_equilibria_is_noted_once_beside_its_diagram(cli):
+    arguments = ("analyze", "drug-resistance", "--along", "transmission_rate=0.2,0.21")
+    text, diagram = cli(*arguments).out, cli(*arguments, "--json").json["bifurcation"]
+    assert text.count("continuum") == 1 and "continuum" in " ".join(diagram["notes"])
+    assert len(diagram["branches"]) == 3
+
+
 def test_a_users_file_gets_r0_and_r_of_t(cli):
     file = Path(__file__).parents[2] / "docs" / "examples" / "boarding_school.py"
     result = cli("analyze", file, "--set", "beta=1.6", "--years", 14, "--json").json
