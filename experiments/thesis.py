@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 import hivjax
+from experiments import thesis_headline
 from experiments.output import Output
 from hivjax import load_model, plotting, simulate
 from hivjax.analysis import Sensitivity, analyze, bifurcation, next_generation, r0, sensitivity
@@ -57,8 +58,10 @@ def runs(out: Output, name: str, models: dict[str, hivjax.Model]) -> None:
     for axes, (title, model) in zip(panels, models.items(), strict=True):
         run, analysis = simulate(model, YEARS), analyze(model)
         shares = run.by_group["infected"] / run.by_group["population"]
-        axes.plot(run.time, shares, label=[plotting.words(group) for group in model.groups])
-        axes.plot(run.time, run["prevalence"], "k--", label="Prevalence, with AIDS and treated")
+        for group, share in zip(model.groups, shares.T, strict=True):
+            style = "-" if group.startswith("urban") else "--"
+            axes.plot(run.time, share, style, label=plotting.words(group))
+        axes.plot(run.time, run["prevalence"], "k:", label="Prevalence, with AIDS and treated")
         axes.set(title=f"{title}: R0 = {analysis.r0:.2f}", xlabel="Year", ylim=(0, None))
         axes.yaxis.set_major_formatter(plotting.percent_ticks())
         rows.append(
@@ -97,7 +100,11 @@ def chapters_4_to_6(out: Output) -> None:
     runs(out, "figures-4.1-4.2", simple | full)
     out.figure("figure-4.3", bifurcation(full["4.2a"], "beta_mw", 1e-4, 0.03).plot())
     out.table("section-5.3", stability_matrices())
-    strategies = {f"6.{n}": load_model("two-sex-art", f"figure-6.{n}") for n in range(1, 9)}
+    treated = ("women", "urban women", "rural women", "men", "urban", "rural", "women", "men")
+    strategies = {
+        f"6.{n}, {who}": load_model("two-sex-art", f"figure-6.{n}")
+        for n, who in enumerate(treated, start=1)
+    }
     strategies["Urban men"] = TABLE_6_1.replace(tau=[0, 0.3, 0, 0])
     runs(out, "figures-6.1-6.8", strategies)
     dates = [100, 200, 500, 1000, 2000]
@@ -112,6 +119,8 @@ def main() -> None:
     out = Output("thesis")
     chapter_3(out)
     chapters_4_to_6(out)
+    thesis_headline.on_her_parameters(out)
+    thesis_headline.on_uganda(out)
 
 
 if __name__ == "__main__":
