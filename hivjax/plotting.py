@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +64,7 @@ def plain(text: object) -> str:
 def words(name: str) -> str:
     """A name such as `art_coverage` as a label: "ART coverage"."""
     capitals = {"art": "ART", "hiv": "HIV", "aids": "AIDS", "plhiv": "people with HIV"}
-    label = " ".join(capitals.get(word, word) for word in name.split("_"))
+    label = re.sub("[a-z]+", lambda word: capitals.get(word[0], word[0]), name.replace("_", " "))
     return label[:1].upper() + label[1:]
 
 

@@ -49,7 +49,7 @@ class Prices(NamedTuple):
 class _Schedule(Curve):
     """Like `Steps`, on dates that all members share. Unless `planned`, it follows `own`."""
 
-    times: tuple[float, ...] = eqx.field(static=True)  # type: ignore[assignment]
+    times: tuple[float, ...] = eqx.field(static=True)
     own: Any
     planned: Any
 
@@ -75,7 +75,7 @@ def course(members: Ensemble, layout: Layout, step: float, prices: Prices, plans
 
 @eqx.filter_jit
 def detailed_course(
-    members: Ensemble, layout: Layout, step: float, prices: Prices, plans: Array, planned: Array
+    members: Ensemble, layout: Layout, step: float, prices: Prices, plans: Any, planned: Any
 ) -> Array:
     """`course` with every column. If not `planned`, it is that of the members as they stand."""
 
@@ -109,7 +109,7 @@ def _follow(
         rates = _rates(layout, prices, model, t, y, flows)
         return {name: rate for name, rate in rates.items() if name in columns}
 
-    def one_year(row: dict[str, Any], t: Array, y: State, totals: dict[str, Array]) -> Array:
+    def one_year(row: dict[str, Any], t: Any, y: State, totals: dict[str, Array]) -> Array:
         model = members.member(row)
         counts = measure(model, t, y)
         found = overall(model, counts) | totals

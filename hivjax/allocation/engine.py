@@ -86,6 +86,19 @@ class Engine:
         """The mean course of the optimiser's draws."""
         return courses[: self.draws].mean(axis=0)
 
+    def reordered(self, order: np.ndarray) -> "Engine":
+        return replace(self, members=self.members.take(order), ratios=self.ratios[order])
+
+    def stratified(self, prices: Prices, seed: int) -> "Engine":
+        """An engine whose own draws are a systematic sample, by the status quo's objective.
+
+        Outcomes have a long tail, so a simple random few would often misjudge what a plan costs.
+        """
+        ranked = np.argsort(objective_by_draw(self.layout, prices, self.courses(prices, None)))
+        along = (np.arange(self.draws) + np.random.default_rng(seed).random()) / self.draws
+        own = np.isin(np.arange(len(ranked)), ranked[(along * len(ranked)).astype(int)])
+        return self.reordered(np.argsort(~own, kind="stable"))
+
     def accurate_for(self, question: Question) -> "Engine":
         """An engine whose steps are short enough at the question's lowest and highest rates."""
         engine = self
@@ -222,7 +235,8 @@ class Engine:
         devices = min(jax.local_device_count(), _BATCH)
         size = devices * math.ceil(_BATCH / devices)
         seats = np.arange(size).reshape(devices, -1).T.ravel()
-        own, ends = self.members.take(slice(self.draws)), []
+        own = self.members.take(slice(self.draws))
+        ends: list[End] = []
         while len(ends) < len(rows):
             batch = rows[len(ends) : len(ends) + size]
             alike = [len(task.limits.bound) == len(batch[0][0].limits.bound) for task, _ in batch]
@@ -233,7 +247,8 @@ class Engine:
             leaves, tree = jax.tree.flatten(
                 jax.device_get(search(own, self.layout, self.step, *stacked))
             )
-            ends += [tree.unflatten(leaf[seat] for leaf in leaves) for seat in seats[: len(batch)]]
+            for seat in seats[: len(batch)]:
+                ends.append(jax.tree.unflatten(tree, [leaf[seat] for leaf in leaves]))
             if report:
                 report(len(ends) / len(rows))
         return ends

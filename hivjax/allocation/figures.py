@@ -76,7 +76,7 @@ def frontier(content: Content) -> plotting.Figure:
 
 
 def _label(name: str) -> str:
-    return plotting.plain(plotting.words(name.replace(" ", "_").replace("art,", "ART,")))
+    return plotting.plain(plotting.words(name))
 
 
 def _band(axes: Axes, x: list[float], interval: Content, colour: str, label: str) -> None:

@@ -54,8 +54,7 @@ def value_of_information(planner: Planner, case: Case, optimum: Allocation) -> I
             "The value of information needs an ensemble, such as a calibrated run's draws, with "
             "at least two for the optimiser and as many held out."
         )
-    order = np.roll(np.arange(size), -count)
-    engine = replace(engine, members=engine.members.take(order), ratios=engine.ratios[order])
+    engine = engine.reordered(np.roll(np.arange(size), -count))
     before = optimum._courses[:count]
     # Move each limit so that the plan has exactly the room on these draws that it had on its own.
     limits = [

@@ -60,8 +60,8 @@ class Problem:
         periods: Into how many equal periods the plan falls, or the dates at which rates change.
         anchored: Keep each draw's rates in their present ratio to the mean over draws, so that a
             plan multiplies today's uncertain uptake and does not replace it.
-        draws: How many members the optimiser sees: by default half, and at most 32. The others
-            are held out to judge the plan.
+        draws: How many members the optimiser sees: by default half, and at most 32. They are
+            spread from the mildest future to the worst. The others are held out to judge the plan.
         starts: From how many plans the search sets out.
         seed: Chooses the optimiser's draws and the random starts.
     """
@@ -212,6 +212,7 @@ class Problem:
     def _planner(self) -> Planner:
         planner = self._unchecked
         planner.engine.progress("Compiling the optimiser", 0.0)
+        planner = replace(planner, engine=planner.engine.stratified(self._prices, planner.seed))
         case = Case(self._costs, self._prices, Caps.unlimited(self._layout), ())
         return replace(planner, engine=planner.engine.accurate_for(planner.question(case, [], [])))
 
@@ -226,7 +227,8 @@ class Problem:
     @cached_property
     def _optimum(self) -> Allocation:
         planner, case = self._planner, self._case
-        granted(planner.footholds([case], [])[0])  # Refuse before following any rule.
+        if isinstance(refusal := planner.footholds([case], [])[0], Infeasible):
+            raise refusal  # Before following any rule.
         rules = sorted(self._rules.values(), key=lambda rule: rule.objective)
         hints = [
             *(rule._rates for rule in rules),

@@ -1,6 +1,7 @@
 """What a problem needs to know of its model or ensemble: draws, present rates and bounds."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -34,12 +35,16 @@ def present_rates(members: Ensemble, layout: Layout) -> np.ndarray:
         size = len(members) if name in members.varying else 1
         if isinstance(value, Curve):
             dates = np.array(layout.periods)
-            value = members.map(lambda member, k=name, t=dates: jax.vmap(getattr(member, k))(t))
+            value = members.map(partial(_values_at, name, dates))
             rates = np.reshape(value, (len(members), len(dates), -1))
         else:
             rates = np.reshape(value, (size, 1, -1))
         parts.append(np.broadcast_to(rates, (len(members), len(layout.periods), rates.shape[-1])))
     return np.concatenate(parts, axis=-1)
+
+
+def _values_at(name: str, dates: np.ndarray, member: Model) -> jax.Array:
+    return jax.vmap(getattr(member, name))(dates)
 
 
 def anchors(rates: np.ndarray) -> np.ndarray:

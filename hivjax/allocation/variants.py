@@ -14,7 +14,8 @@ def usual_variants(
     costs: Mapping[Programme, Cost], groups: tuple[str, ...]
 ) -> dict[str, dict[str, Cost]]:
     """Unit costs by programme, under a label for each change to an assumed figure."""
-    given, variants = {p.name: cost for p, cost in costs.items()}, {}
+    given = {programme.name: cost for programme, cost in costs.items()}
+    variants: dict[str, dict[str, Cost]] = {}
     for name, cost in given.items():
         per_year, per_start, _ = cost.table(groups)
         changes = {}

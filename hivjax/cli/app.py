@@ -1,5 +1,6 @@
 """Gathers the commands, and turns errors and warnings into plain messages."""
 
+import gc
 import os
 import sys
 import warnings
@@ -59,6 +60,7 @@ def _hivjax(
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Exits with 2 for bad input and 1 for work that failed."""
     _cache_compiled_code()
+    gc.set_threshold(100_000)  # Importing and tracing make many objects and little garbage.
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", HivjaxWarning)

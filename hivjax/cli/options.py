@@ -57,7 +57,7 @@ def chosen_model(name: str, preset: str | None, settings: list[str] | None) -> M
 def chosen_subject(
     name: str, preset: str | None, settings: list[str] | None, draws: int
 ) -> Model | Ensemble:
-    """Like `chosen_model`, but a run folder gives posterior draws as they stand when plans begin."""
+    """Like `chosen_model`, but a run folder gives its posterior draws, where its plan starts."""
     if not Path(name).is_dir():
         return chosen_model(name, preset, settings)
     if preset:

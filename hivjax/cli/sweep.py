@@ -113,4 +113,4 @@ def _grid_axis(text: str) -> tuple[str, Any]:
         )
     count = limits.count(f"The count in --grid {name}", values[2], 2, _LONGEST_AXIS)
     # Rounded, so that 0:1:11 holds 0.3 and not 0.30000000000000004.
-    return name, [float(f"{value:.15g}") for value in np.linspace(*values[:2], count)]
+    return name, [float(f"{value:.15g}") for value in np.linspace(values[0], values[1], count)]

@@ -1,6 +1,7 @@
 """Values that change over time. Any parameter of any model may be one."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,8 +16,8 @@ from hivjax.errors import InputError
 class Curve(eqx.Module):
     """A row of `values` for each of the increasing `times`. The end rows hold beyond the ends."""
 
-    times: Array
-    values: Array
+    times: Any
+    values: Any
 
     def __init__(self, times: object, values: object) -> None:
         self.times = as_floats("A curve's times", times)

@@ -47,7 +47,9 @@ class Ensemble(eqx.Module):
         """An ensemble as it is, or a model as an ensemble of one."""
         if isinstance(subject, Ensemble):
             return subject
-        return Ensemble(subject, {"origin": jax.tree.map(lambda y: y[None], subject.first_state())})
+        origin = eqx.filter_jit(Model.first_state)(subject)
+        origin = origin if is_traced(origin) else jax.device_get(origin)
+        return Ensemble(subject, {"origin": jax.tree.map(lambda y: y[None], origin)})
 
     def __len__(self) -> int:
         return len(jax.tree.leaves(self.varying)[0])

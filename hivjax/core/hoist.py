@@ -26,11 +26,11 @@ def split_off_time(
     needed, inside = dict.fromkeys(_variables(whole.outvars)), []
     for equation in reversed(whole.eqns):
         hoisted = on_time_alone.intersection(equation.outvars)
-        if equation.effects or needed.keys() & equation.outvars:
-            if not hoisted or equation.primitive is jax.lax.broadcast_in_dim_p:
-                inside.append(equation)
-                on_time_alone -= hoisted
-                needed |= dict.fromkeys(_variables(equation.invars))
+        used = equation.effects or needed.keys() & equation.outvars
+        if used and (not hoisted or equation.primitive is jax.lax.broadcast_in_dim_p):
+            inside.append(equation)
+            on_time_alone -= hoisted
+            needed |= dict.fromkeys(_variables(equation.invars))
     handed_over = [variable for variable in needed if variable in on_time_alone]
     outside = [e for e in whole.eqns if not e.effects and on_state.isdisjoint(e.outvars)]
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 ELEMENTWISE = {
     *("add", "sub", "mul", "div", "pow", "max", "min", "select_n"),
@@ -47,6 +47,7 @@ def _run(program: ClosedJaxpr, arguments: Sequence[Any], count: int) -> list[Any
 
     for equation in jaxpr.eqns:
         operands = read(equation.invars)
+        results: Sequence[Any]
         if not any(isinstance(operand, Lanes) for operand in operands):
             results = _bind(equation, *operands)
         elif equation.primitive.name == "jit":
@@ -61,7 +62,8 @@ def _on_lanes(equation: JaxprEqn, operands: list[Any], count: int) -> Sequence[A
     """The operations for which `jax.vmap` would move the members; it does all the others."""
     name, given = equation.primitive.name, equation.params
     first = _widened(operands[0], count)
-    shape, last = (*equation.outvars[0].aval.shape, count), first.ndim - 1
+    result: Any = equation.outvars[0].aval
+    shape, last = (*result.shape, count), first.ndim - 1
     if name in ELEMENTWISE:
         return _bind(equation, *(jnp.broadcast_to(_widened(x, count), shape) for x in operands))
     if name == "reshape" and given["dimensions"] is None:

@@ -41,7 +41,7 @@ class GridTsit5(diffrax.AbstractSolver):
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> tuple[Any, None, dict[str, Any], Any, diffrax.RESULTS]:
+    ) -> tuple[Any, None, dict[str, Any], Any, Any]:
         def stage(carry: tuple[Any, Any], row: Any) -> tuple[Any, None]:
             (y, slopes), (index, t, weights, stage_args) = carry, row
             slopes = jax.tree.map(

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from hivjax.inference.chart import CUBIC, QUADRATIC, Bend
+from hivjax.inference.compiled import energy_and_gradient
 from hivjax.inference.laplace import EnergyAndGradient, finite
-from hivjax.inference.target import Compiled, Target
+from hivjax.inference.target import Target
 
 # How many of the narrowest coordinates each bend shifts.
 SHIFTED = {"coarse": 3, "fine": 1}
@@ -24,7 +26,7 @@ def bent(target: Target, rng: np.random.Generator, report: Callable[[float], Non
     for done, (name, shifted) in enumerate(SHIFTED.items()):
         report(done / len(SHIFTED))
         if shifted < target.size:
-            function = finite(Compiled(target).energy_and_gradient)
+            function = finite(energy_and_gradient(target))
             bend = _fitted(function, target.size, shifted, rng)
             target = target.charted(**{name: bend})
     return target
@@ -34,9 +36,9 @@ def _fitted(function: EnergyAndGradient, size: int, shifted: int, rng: np.random
     free, others = np.arange(size) >= shifted, size - shifted
     terms = others + math.comb(min(others, QUADRATIC) + 1, 2) + math.comb(min(others, CUBIC) + 2, 3)
     starts = SPREAD * rng.standard_normal((20 + round(POINTS_PER_TERM * terms), size)) * free
-    floors, energies, tilts = map(
-        np.array, zip(*(_floor(function, z, shifted) for z in starts), strict=True)
-    )
+    with ThreadPoolExecutor(2) as threads:  # One does SciPy's part while XLA works for the other.
+        found = list(threads.map(lambda z: _floor(function, z, shifted), starts))
+    floors, energies, tilts = map(np.array, zip(*found, strict=True))
     reached = energies - function(np.zeros(size))[0] - (starts**2).sum(1) / 2 < OUT_OF_REACH
     bend = Bend.straight(size)
     if reached.mean() < 0.5:

@@ -62,6 +62,8 @@ def calibrate(
     rows = _checked_rows(observations)
     target = target_of(model, rows, priors or {})
     progress("Compiling the model", 0.0)
+    if method != "prior":
+        sampling.compile_ahead(target, chains if method == "nuts" else None)
     prior_draws, prior = target.priors.sample(rng, INDEPENDENT_DRAWS)
     _check_ranges(model, prior)
     if method == "prior":

@@ -30,7 +30,7 @@ def series_title(indicator: str, sex: str, residence: str) -> str:
 def fit_figure(curves: xr.Dataset, fit: pd.DataFrame, columns: int = 3) -> Figure:
     """A panel for each series. Hollow points were not fitted."""
     keys = list(zip(*(curves[k].values for k in ("indicator", "sex", "residence")), strict=True))
-    order = sorted(range(len(keys)), key=lambda i: (keys[i][0] != "prevalence", keys[i][0]))
+    order = sorted(range(len(keys)), key=lambda i: _place(*keys[i]))
     figure, panels = plotting.panels(len(keys), columns, size=(3.4, 2.5) if keys[1:] else (6, 3.6))
     sexes = fit["sex"].mask(fit["measured_by"] == "antenatal", "female")
     for axes, i in zip(panels, order, strict=True):
@@ -50,6 +50,11 @@ def fit_figure(curves: xr.Dataset, fit: pd.DataFrame, columns: int = 3) -> Figur
     legend = {k: v for a in panels for v, k in zip(*a.get_legend_handles_labels(), strict=True)}
     figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, frameon=False)
     return figure
+
+
+def _place(indicator: str, sex: str, residence: str) -> tuple[bool, str, bool, bool, str]:
+    """Prevalence first; in it a row for all, town and country; in that all, women and men."""
+    return indicator != "prevalence", indicator, residence != "all", residence != "urban", sex
 
 
 def _points(axes: Axes, rows: pd.DataFrame) -> None:

@@ -13,7 +13,7 @@ WELL_LEARNT, HARDLY_LEARNT, STRONG_PULL, TRADE_OFF = 0.5, 0.15, 0.5, 0.6
 
 def elements(draws: xr.Dataset) -> pd.DataFrame:
     """A row for each draw, and a column for each number, named like `tau.urban_women`."""
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in draws.items():
         labels = itertools.product(*(values[axis].values for axis in values.dims[2:]))
         flat = values.values.reshape(values.sizes["chain"] * values.sizes["draw"], -1)

@@ -4,9 +4,9 @@ One compiled block of transitions serves every chain, the warm-up and the sampli
 the chains pool their draws to improve the chart, which amounts to a dense mass matrix.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,8 @@ from numpyro.infer.util import ParamInfo
 
 from hivjax.core.devices import spread
 from hivjax.inference.chart import Affine
-from hivjax.inference.target import Compiled, Target
+from hivjax.inference.compiled import compiled, energy_and_gradient
+from hivjax.inference.target import Target
 
 BLOCK = 50
 MAX_TREE_DEPTH = 9
@@ -55,7 +56,7 @@ class Chains:
         return self._block(0.0, tuning=0.0)[0]
 
     def reshape(self, pooled: np.ndarray) -> None:
-        """Fit the chart's first map to where it has led, leaning on no change while draws are few."""
+        """Fit the chart's first map to where it has led, changing little while draws are few."""
         count, size = pooled.shape
         trust = count / (count + 10 * size)
         covariance = trust * np.atleast_2d(np.cov(pooled.T)) + (1 - trust) * np.eye(size)
@@ -64,22 +65,27 @@ class Chains:
         self.target = self.target.charted(from_draws=Affine(np.zeros(size), factor))
 
     def _first_point(self) -> np.ndarray:
-        compiled = Compiled(self.target)
+        function = energy_and_gradient(self.target)
         candidates = self.rng.standard_normal((100, self.target.size))
-        usable = (z for z in candidates if np.isfinite(compiled.energy_and_gradient(z)[0]))
+        usable = (z for z in candidates if np.isfinite(function(z)[0]))
         return next(usable, np.zeros(self.target.size))
 
     def _block(self, acceptance: float, tuning: float) -> tuple[Draws, np.ndarray]:
-        found = map(Compiled(self.target).energy_and_gradient, self.z)
+        block = compiled_block(self.target, len(self.z))
+        found = map(energy_and_gradient(self.target), self.z)
         starts = ParamInfo(self.z, *map(np.array, zip(*found, strict=True)))
         seeds = self.rng.integers(2**32, size=(len(self.z), 2), dtype=np.uint32)
         settings = np.array([np.log(self.step_size), acceptance, tuning])
-        draws, log_steps = jax.device_get(advance(self.target, starts, seeds, settings))
+        draws, log_steps = jax.device_get(block(starts, seeds, settings))
         self.z = draws.z[:, -1]
         return draws, log_steps
 
 
-@eqx.filter_jit
+def compiled_block(target: Target, chains: int) -> Callable[..., tuple[Draws, Array]]:
+    z, seeds = np.zeros((chains, target.size)), np.zeros((chains, 2), np.uint32)
+    return compiled(advance, target, ParamInfo(z, np.zeros(chains), z), seeds, np.zeros(3))
+
+
 def advance(
     target: Target, starts: ParamInfo, seeds: Array, settings: Array
 ) -> tuple[Draws, Array]:

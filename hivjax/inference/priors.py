@@ -1,7 +1,8 @@
 """The fitted parameters as one unbounded vector, with their prior."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import equinox as eqx
@@ -16,11 +17,18 @@ from hivjax.core import Model
 from hivjax.errors import InputError
 
 
-class Priors(eqx.Module):
-    """A numpyro distribution for each fitted parameter, in the parameter's shape."""
+@dataclass(frozen=True)
+class Priors:
+    """A numpyro distribution for each fitted parameter, in the parameter's shape.
 
-    distributions: tuple[dist.Distribution, ...]
-    names: tuple[str, ...] = eqx.field(static=True)
+    They compare by value, and are constants of the compiled code. As arguments they would miss
+    the compile cache, because numpyro orders their arrays differently in every process.
+    """
+
+    distributions: tuple[dist.Distribution, ...] = field(compare=False)
+    names: tuple[str, ...]
+    numbers: tuple[tuple[float, ...], ...]
+    structure: Any = field(hash=False)
 
     @classmethod
     def of(cls, model: Model, chosen: Mapping[str, Any], nuisance: Mapping[str, Any]) -> Self:
@@ -35,7 +43,7 @@ class Priors(eqx.Module):
         if fitted.keys() <= nuisance.keys():
             raise InputError("No parameter has a prior, so there is nothing to fit. Give priors.")
         shaped = tuple(_shaped(name, prior, shapes[name]) for name, prior in fitted.items())
-        return cls(shaped, tuple(fitted))
+        return cls(shaped, tuple(fitted), tuple(_numbers(shaped)), jax.tree.structure(shaped))
 
     @property
     def size(self) -> int:
@@ -60,7 +68,7 @@ class Priors(eqx.Module):
 
 
 @eqx.filter_jit
-def _sample(priors: Priors, seed: Array, count: int) -> tuple[Array, dict[str, Array]]:
+def _sample(priors: Priors, seed: Any, count: int) -> tuple[Array, dict[str, Array]]:
     # XLA's own generator compiles in a fraction of the time that JAX's default takes.
     keys = jax.random.split(jax.random.wrap_key_data(seed, impl="unsafe_rbg"), len(priors.names))
     columns = [
@@ -69,6 +77,15 @@ def _sample(priors: Priors, seed: Array, count: int) -> tuple[Array, dict[str, A
     ]
     x = jnp.concatenate(columns, axis=1)
     return x, jax.vmap(priors.constrain)(x)[0]
+
+
+def _numbers(tree: Any) -> Iterator[tuple[float, ...]]:
+    """The arrays within distributions, in an order that is the same in every process."""
+    for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dist.Distribution)):
+        if isinstance(leaf, dist.Distribution):
+            yield from _numbers({k: vars(leaf).get(k) for k in leaf.gather_pytree_data_fields()})
+        else:
+            yield tuple(np.ravel(leaf).astype(float).tolist())
 
 
 def _shaped(name: str, prior: Any, shape: tuple[int, ...]) -> dist.Distribution:

@@ -12,16 +12,17 @@ import numpy as np
 from hivjax.core import Progress
 from hivjax.core.solvers import Adaptive, FixedSteps
 from hivjax.errors import SolveError
+from hivjax.inference import compiled
 from hivjax.inference.bending import bent
 from hivjax.inference.diagnostics import mixing
 from hivjax.inference.laplace import approximate
-from hivjax.inference.nuts import BLOCK, Chains, Draws
-from hivjax.inference.target import Compiled, Point, Target
+from hivjax.inference.nuts import BLOCK, Chains, Draws, compiled_block
+from hivjax.inference.target import Point, Target
 
 # Where the number of draws is left open, a chain takes these many, a batch at a time.
-BATCH, FEWEST_DRAWS, MOST_DRAWS = 250, 500, 4000
+BATCH, FEWEST_DRAWS, MOST_DRAWS = 100, 300, 4000
 # Acceptance rates to aim for. A divergence moves on to the next, with shorter steps.
-ACCEPTANCE = (0.96, 0.99, 0.998)
+ACCEPTANCE = (0.98, 0.995, 0.999)
 # Fixed steps may move the log likelihood by this much, which no posterior shows.
 LIKELIHOOD_TOLERANCE = 0.05
 CHECKED_DRAWS = 50
@@ -42,14 +43,14 @@ class Sample(NamedTuple):
 
 def independent_draws(target: Target, z: np.ndarray) -> Sample:
     """The rows of `z` at which the model can be solved, as one chain."""
-    points = Compiled(target).points(z, reuse_gradient=isinstance(target.solver, FixedSteps))
+    points = compiled.points(target, reuse_gradient=isinstance(target.solver, FixedSteps))(z)
     if points.ok.mean() < 0.5:
         raise SolveError(
             f"The model cannot be solved at {1 - points.ok.mean():.0%} of the draws. Check that "
             "the priors keep within each parameter's range, and are in its units."
         )
-    kept = jax.tree.map(lambda rows: rows[points.ok][None], (z, points))
-    return Sample(target, *kept, dropped=int(np.sum(~points.ok)))
+    z, kept = jax.tree.map(lambda rows: rows[points.ok][None], (z, points))
+    return Sample(target, z, kept, dropped=int(np.sum(~points.ok)))
 
 
 def with_checked_steps(
@@ -58,7 +59,7 @@ def with_checked_steps(
     """Sample with the longest fixed steps that agree with an adaptive solve, or adaptively."""
     while True:
         progress("Finding the best fit", 0.0)
-        mode = approximate(Compiled(target).energy_and_gradient, prior_draws)
+        mode = approximate(compiled.energy_and_gradient(target), prior_draws)
         gap = math.inf if mode is None else _solver_gaps(target, mode.centre[None])[0]
         if gap <= LIKELIHOOD_TOLERANCE / 10:
             sample = draw(target.charted(from_mode=mode))
@@ -78,12 +79,23 @@ def with_checked_steps(
         )
 
 
+def compile_ahead(target: Target, chains: int | None) -> None:
+    """Set XLA to work on all that a fit will need, while Python gets on with its first steps."""
+    compiled.energy_and_gradient(target)
+    _exact_points(target)
+    if chains:
+        compiled_block(target, chains)
+
+
+def _exact_points(target: Target) -> Callable[[np.ndarray], Point]:
+    return compiled.points(replace(target, solver=Adaptive()), reuse_gradient=False)
+
+
 def _solver_gaps(target: Target, z: np.ndarray) -> tuple[float, float]:
     """The largest gaps from an adaptive solve: in log likelihood, and relative in fitted values."""
     if isinstance(target.solver, Adaptive):
         return 0.0, 0.0
-    fast = Compiled(target).points(z)
-    exact = Compiled(replace(target, solver=Adaptive())).points(z, reuse_gradient=False)
+    fast, exact = compiled.points(target)(z), _exact_points(target)(z)
     if not (fast.ok & exact.ok).all():
         return math.inf, math.inf
     ours, true = (points.series[:, *target.places] for points in (fast, exact))
@@ -117,7 +129,7 @@ def nuts_draws(
         taken = _sample(chains, draws, acceptance != ACCEPTANCE[-1], partial(progress, task))
         if not taken.diverging.any():
             break
-    points = Compiled(chains.target).points(taken.z.reshape(-1, target.size))
+    points = compiled.points(chains.target)(taken.z.reshape(-1, target.size))
     by_chain = jax.tree.map(lambda rows: rows.reshape(count, -1, *rows.shape[1:]), points)
     return Sample(chains.target, taken.z, by_chain, taken, restarts)
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,7 +31,7 @@ class Target(eqx.Module):
     """A calibration. The data are arrays in it, so new values need no new compilation."""
 
     model: Model
-    priors: Priors
+    priors: Priors = eqx.field(static=True)
     likelihood: Likelihood
     places: tuple[np.ndarray, np.ndarray]
     chart: Chart
@@ -69,50 +68,3 @@ def _allowed(model: Model) -> Array:
         if not isinstance(value := getattr(model, name), Curve):
             holds.append(jnp.all((value >= facts.low) & (value <= facts.high)))
     return jnp.all(jnp.array(holds))
-
-
-class Compiled:
-    """A target's functions for calls from Python, where flattening it each time would dominate."""
-
-    def __init__(self, target: Target) -> None:
-        arrays, static = eqx.partition(target, eqx.is_array)
-        leaves, structure = jax.tree.flatten(arrays)
-        self._arguments = (_Frame(structure, static), jax.device_put(leaves))
-
-    def energy_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
-        (energy, _), gradient = _with_gradient(*self._arguments, z)
-        return float(energy), np.asarray(gradient)
-
-    def points(self, zs: np.ndarray, *, reuse_gradient: bool = True) -> Point:
-        """The `Point` at each row. The gradient's code is slower, but is compiled already."""
-        if reuse_gradient:
-            found = [_with_gradient(*self._arguments, z)[0][1] for z in zs]
-        else:
-            found = [_without_gradient(*self._arguments, z) for z in zs]
-        return jax.tree.map(lambda *rows: np.stack(rows), *jax.device_get(found))
-
-
-class _Frame:
-    """What is left of a target without its arrays, hashed once."""
-
-    def __init__(self, structure: jax.tree_util.PyTreeDef, static: Target) -> None:
-        self.structure, self.static = structure, static
-        leaves, shape = jax.tree.flatten(static)
-        self.identity = (structure, shape, tuple(leaves))
-        self.hash = hash(self.identity)
-
-    def __hash__(self) -> int:
-        return self.hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Frame) and self.identity == other.identity
-
-    def fill(self, leaves: list[Array]) -> Target:
-        return eqx.combine(jax.tree.unflatten(self.structure, leaves), self.static)
-
-
-_with_gradient = jax.jit(
-    lambda frame, leaves, z: jax.value_and_grad(frame.fill(leaves).energy, has_aux=True)(z),
-    static_argnums=0,
-)
-_without_gradient = jax.jit(lambda frame, leaves, z: frame.fill(leaves).point(z), static_argnums=0)

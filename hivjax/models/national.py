@@ -68,47 +68,53 @@ class National(Model):
         plausible=(0.004, 0.012),
     )
     beta_wm: Array = parameter(
-        0.005,
+        0.004,
         "Chance that a woman infects a man before behaviour changed, β_WM",
         unit="per act",
         high=1,
         plausible=(0.002, 0.008),
     )
     contacts: Array = parameter(
-        80,
+        (95, 63, 54, 79),
         "Acts that a group seeks, before they are balanced, c",
         unit="per year",
         plausible=(36, 120),
         axes="group",
     )
     assortativity: Array = parameter(
-        0.7,
+        0.6,
         "Share of acts kept within a region; the rest mix at random",
         high=1,
         plausible=(0.4, 0.95),
     )
-    seed_prevalence: Array = parameter(0.01, "Prevalence in 1980", high=1)
+    seed_prevalence: Array = parameter(0.017, "Prevalence in 1980", high=1)
 
     behaviour_onset: Array = parameter(1987, "Year in which behaviour began to change", unit="year")
     behaviour_speed: Array = parameter(
-        0.3, "Rate at which risk falls to its floor", unit="per year"
+        0.33, "Rate at which risk falls to its floor", unit="per year"
     )
     behaviour_floor: Array = parameter(
-        0.3, "Share of the early risk that remains", high=1, plausible=(0.15, 0.5)
+        0.33, "Share of the early risk that remains", high=1, plausible=(0.15, 0.5)
     )
     behaviour_drift: Array = parameter(
-        0.0, "Further change in log risk around each year", low=-np.inf, axes="drift_year"
+        (0, 0.1, 0.25, 0.2, -0.15, *[0] * 7),
+        "Further change in log risk around each year",
+        low=-np.inf,
+        axes="drift_year",
     )
 
     tau: Array = parameter(
-        0.5,
+        (0.6, 0.35, 0.6, 0.35),
         "Rate of starting treatment from 2022 on, τ",
         unit="per year",
         plausible=(0.2, 1),
         axes="group",
     )
     scale_up: Array = parameter(
-        0.5, "Growth in log τ over each period before 2022", low=-np.inf, axes="scale_up_period"
+        (0.6, 0.8, 0.6, 1.0, 0.4, 0.15, 0.1),
+        "Growth in log τ over each period before 2022",
+        low=-np.inf,
+        axes="scale_up_period",
     )
     dropout_rate: Array = parameter(
         0.05, "Rate of stopping treatment", unit="per year", plausible=(0.02, 0.12)

@@ -1,16 +1,16 @@
 """The two models of Abuelezam (2009): women and men in any number of regions."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jax import Array
 
 from hivjax import limits
 from hivjax.core import Flow, Model, Programme, State, parameter
 from hivjax.errors import InputError
+from hivjax.models.priors import uniform_over_plausible
 
 ART = Programme(
     "art",
@@ -37,8 +37,8 @@ class TwoSexSI(Model):
     Abuelezam (2009), section 2.1. The defaults are her Table 6.1.
     """
 
-    compartments = ("susceptible", "infected")
-    infected = ("infected",)
+    compartments: ClassVar[tuple[str, ...]] = ("susceptible", "infected")
+    infected: ClassVar[tuple[str, ...]] = ("infected",)
     presets = {
         "figure-4.1a": _FIGURE_4_1 | {"beta_mw": 0.0003, "beta_wm": 0.0001},
         "figure-4.1b": _FIGURE_4_1 | {"beta_mw": 0.003, "beta_wm": 0.001},
@@ -95,10 +95,7 @@ class TwoSexSI(Model):
         return {"population must hold both women and men": by_sex > 0}
 
     def priors(self) -> Mapping[str, Any]:
-        return {
-            name: dist.Uniform(*self.parameters()[name].plausible)
-            for name in ("beta_mw", "beta_wm")
-        }
+        return uniform_over_plausible(self, "beta_mw", "beta_wm")
 
     def initial_state(self) -> State:
         infected = self.infected_share * self.population

@@ -47,7 +47,8 @@ def plan_figure(plan: dict[str, Any], currency: str) -> Figure:
         panels[2].plot(time, before["median"], color=colour, linestyle=":", linewidth=1)
     if groups:
         _finish(panels[2], "ART coverage (dotted: status quo)", share=True)
-        panels[2].set_ylim(0, 1)
+        panels[2].autoscale(axis="y")
+        panels[2].set_ylim(top=1)
         panels[2].legend(frameon=False, fontsize="small")
     return figure
 
@@ -70,8 +71,7 @@ def rules_figure(comparison: dict[str, Any]) -> Figure:
 
 def frontier_figure(frontier: dict[str, Any], currency: str) -> Figure:
     figure, panels = plotting.panels(2, size=(4.4, 2.9))
-    costs = [point["held_out"]["cost"]["mean"] for point in frontier["points"]]
-    now = frontier["status_quo"]["held_out"]
+    costs, now = [point["cost"] for point in frontier["points"]], frontier["status_quo"]
     for axes, name, title in zip(
         panels, ("infections", "deaths"), ("Infections", "HIV deaths"), strict=True
     ):
@@ -79,8 +79,10 @@ def frontier_figure(frontier: dict[str, Any], currency: str) -> Figure:
         path = {key: [outcome[key] for outcome in outcomes] for key in outcomes[0]}
         _band(axes, costs, path, GREEN)
         axes.plot(costs, path["median"], "o", color=GREEN, markersize=4, label="Best plans")
-        axes.plot(now["cost"]["mean"], now[name]["median"], "s", color="black", label="Status quo")
+        usual = now["cost"], now["held_out"][name]["median"]
+        axes.plot(*usual, "x", color="black", label="Status quo")
         _finish(axes, title)
+        axes.set_ylim(top=min(max(path["upper"]), 2 * max(path["median"])) or None)
         axes.xaxis.set_major_formatter(plotting.compact_ticks())
         axes.set_xlabel(plain(f"Cost {f'({currency})' if currency else ''}"))
     panels[0].legend(frameon=False, fontsize="small")

@@ -6,7 +6,7 @@ import numpy as np
 
 from hivjax.report.results import Results
 from hivjax.report.tables import controls
-from hivjax.report.wording import interval, label, listing, number, people, percent
+from hivjax.report.wording import interval, label, listing, number, percent
 
 # Smaller changes than these are not worth a sentence.
 RATE_CHANGE, COVERAGE_FALL = 0.1, 0.05
@@ -44,10 +44,11 @@ def _epidemic(results: Results) -> str:
 
 def _best_plan(optimum: dict[str, Any], currency: str) -> str:
     before, time = optimum["status_quo"]["held_out"], optimum["paths"]["time"]
-    averted, cost = optimum["averted"]["infections"], optimum["held_out"]["cost"]["mean"]
+    averted, cost = optimum["averted"]["infections"], optimum["cost"]
+    usual = optimum["status_quo"]["cost"]
     text = (
         f"If nothing changes, there will be {interval(before['infections'])} infections from "
-        f"{time[0]:g} to {time[-1]:g}, at a cost of {currency}{number(before['cost']['mean'])}. "
+        f"{time[0]:g} to {time[-1]:g}, at a cost of {currency}{number(usual)}. "
         f"The best plan found costs {currency}{number(cost)} and "
         f"{_change(averted, 'averts', 'adds')} infections"
     )
@@ -75,15 +76,15 @@ def _drawbacks(optimum: dict[str, Any]) -> str:
     """What a plan that minds only its objective does to those whom it passes over."""
     before, after = (plan["final_coverage"] for plan in (optimum["status_quo"], optimum))
     falls = [
-        f"{percent(after[name]['mean'])} among {label(name).lower()}, in place of "
-        f"{percent(before[name]['mean'])}"
+        f"{percent(after[name]['mean'])} among {label(name).lower()} (in place of "
+        f"{percent(before[name]['mean'])})"
         for name in after
         if "." in name and after[name]["mean"] < before[name]["mean"] - COVERAGE_FALL
     ]
     text = f"The plan {_change(optimum['averted']['deaths'], 'averts', 'adds')} HIV deaths."
     if falls:
         text += (
-            f" Nobody is taken off treatment, but by the end coverage is {'; and '.join(falls)}. "
+            f" Nobody is taken off treatment, but by the end coverage is {listing(falls)}. "
             "Whether that is acceptable is not a question that the model can answer."
         )
     return text
@@ -116,5 +117,5 @@ def _against_plan(rule: dict[str, Any]) -> str:
 def _change(found: dict[str, float], if_positive: str, if_negative: str) -> str:
     if found["mean"] >= 0:
         return f"{if_positive} {interval(found)}"
-    ends = f"{people(-found['upper'])} to {people(-found['lower'])}"
-    return f"{if_negative} {people(-found['mean'])} ({ends})"
+    negated = {"mean": -found["mean"], "lower": -found["upper"], "upper": -found["lower"]}
+    return f"{if_negative} {interval(negated)}"

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hivjax.inference import Posterior
+from hivjax.plotting import words
 
 # A fitted survey row further than this many of its standard errors from the model is a miss.
 MISS = 2.5
@@ -49,6 +50,17 @@ class Results:
             f"The fit is poor in places: it misses {misses} of {len(self.surveys)} survey rows by "
             f"more than {MISS} standard errors, the worst by {self.surveys['z'].abs().max():.1f}."
         )
+
+    @property
+    def missed_checks(self) -> list[str]:
+        """For each indicator, how many unfitted rows lie outside what the model predicts."""
+        fit = self.posterior.fit
+        checks = fit[(fit["use"] == "check") & (fit["bound"] == "")]
+        inside = checks["observed"].between(checks["predicted_lower"], checks["predicted_upper"])
+        return [
+            f"{(~rows).sum()} of {len(rows)} for {words(f'_{indicator}').strip()}"
+            for indicator, rows in inside.groupby(checks["indicator"])
+        ]
 
     def at(self, output: str, time: float) -> dict[str, float]:
         """The projection's median and interval of one output at one of its times."""

@@ -33,14 +33,15 @@ def percent(share: float) -> str:
     """
     if abs(share) < 5e-7:
         return "0%"
-    decimals = max(0, 1 - math.floor(math.log10(abs(100 * share))))
+    decimals = max(int(abs(share) < 0.2), 1 - math.floor(math.log10(abs(100 * share))))
     return f"{100 * share:.{decimals}f}%".replace("-", "−")
 
 
 def interval(found: Mapping[str, float], style: Callable[[float], str] = people) -> str:
     """The mean if there is one, else the median, and the 95% interval."""
-    centre = found.get("mean", found["median"])
-    return f"{style(centre)} ({style(found['lower'])} to {style(found['upper'])})"
+    centre = found["mean" if "mean" in found else "median"]
+    lower, upper = style(found["lower"]), style(found["upper"])
+    return style(centre) + (f" ({lower} to {upper})" if lower != upper else "")
 
 
 def label(name: str) -> str:

@@ -20,7 +20,7 @@ def model_fingerprint(draws: Ensemble) -> str:
     fixed = model.start, model.axes(), getattr(model, "delay", None), sorted(draws.varying)
     digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", f"{fixed}{equations}").encode())
     for leaf in (*equations.consts, *jax.tree.leaves(draws)):
-        digest.update(np.ascontiguousarray(leaf))
+        digest.update(np.asarray(leaf).tobytes())
     return digest.hexdigest()
 
 

@@ -80,7 +80,7 @@ class SplitSteps(FixedSteps):
             ends, _ = FixedSteps(1 / steps).integrate(rescaled, z, np.array([0.0, 1.0]), jumps)
             return jax.tree.map(lambda leaf: leaf[-1], ends)
 
-        def to_next_time(z: Any, ends: tuple[Array, Array]) -> tuple[Any, Any]:
+        def to_next_time(z: Any, ends: Any) -> tuple[Any, Any]:
             z = jax.lax.fori_loop(ends[0] * self.splits, ends[1] * self.splits, advance, z)
             return z, z
 

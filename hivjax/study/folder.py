@@ -74,7 +74,9 @@ class Writer:
         done = self.manifest["stages"]
         for stage in done:
             if done[stage]["fingerprint"] != fingerprints.get(stage):
-                self._ask(f"{self.path} holds the {stage} of another study, or of other data")
+                self._ask(
+                    f"{self.path} holds the {stage} of another study, other data or another release"
+                )
         intact = [self._intact(stage, fingerprints.get(stage)) for stage in STAGES]
         self._stale = [stage for i, stage in enumerate(STAGES) if not all(intact[: i + 1])]
         kept = {stage: done[stage] for stage in STAGES if stage not in self._stale}

@@ -9,7 +9,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
 
-import jax
 import numpy as np
 
 from hivjax import __version__
@@ -81,6 +80,11 @@ class Inputs:
     def end(self) -> float:
         return self.now + (self.study.plan.years if self.study.plan else 0)
 
+    @property
+    def times(self) -> list[float]:
+        """The dates of the projection."""
+        return np.union1d(np.arange(self.model.start, self.end), [self.now, self.end]).tolist()
+
     def fingerprints(self) -> dict[str, str]:
         """For each stage, a hash of everything that its result depends on."""
         study, priors = self.study, target_of(self.model, self.rows, self.priors).priors
@@ -91,7 +95,7 @@ class Inputs:
             values_of(self.model),
             [asdict(row) for row in self.rows],
             priors.names,
-            [_rounded(leaf) for leaf in jax.tree.leaves(priors)],
+            priors.numbers,
         )
         projection = _hash(calibration, self.now, self.end)
         allocation = _hash(projection, study.plan and study.plan.model_dump())
@@ -124,7 +128,9 @@ class Inputs:
                 "or later."
             )
         pair = Ensemble.around(self.model).take(np.zeros(2, int))
-        plan.problem(continued(pair, plan.start, {}))
+        asked = plan.questions
+        problem = plan.problem(continued(pair, plan.start, {}))
+        problem._checked([*asked.equity.build(), *(target.build() for target in asked.targets)])
 
 
 def _bundled(name: str) -> str:
@@ -149,10 +155,6 @@ def _demography(study: Study, model: Model, folder: Path) -> Demography | None:
     if not study.demography:
         return None
     return read_demography(located(folder, study.demography), country=study.country)
-
-
-def _rounded(leaf: Any) -> list[str]:
-    return [f"{number:.10g}" for number in np.ravel(leaf).astype(float)]
 
 
 def _hash(*parts: Any) -> str:

@@ -2,10 +2,9 @@
 
 import os
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
-
-import numpy as np
 
 from hivjax import files
 from hivjax.core import Progress, no_progress, simulate
@@ -78,8 +77,7 @@ def _calibration(inputs: Inputs, _: Writer, progress: Progress) -> dict[str, Any
 def _projection(inputs: Inputs, folder: Writer, progress: Progress) -> dict[str, Any]:
     progress("Projecting the epidemic", 0.0)
     members = Run(folder.path, folder.manifest, inputs.model).posterior.ensemble(PROJECTED_DRAWS)
-    times = np.union1d(np.arange(inputs.model.start, inputs.end), [inputs.now, inputs.end])
-    run = simulate(members, times=times.tolist())
+    run = simulate(members, times=inputs.times)
     return {
         "projection.json": files.to_json(projection.summarised(run, inputs.now, inputs.demography))
     }
@@ -90,5 +88,6 @@ def _allocation(inputs: Inputs, folder: Writer, progress: Progress) -> dict[str,
     assert plan
     progress("Preparing the budget decision", 0.0)
     members = posterior.ensemble(plan.draws + plan.held_out_draws)
-    answers = plan.answers(lambda time: restart(members, time), inputs.study.seed, progress)
+    members_at = partial(restart, members, among=inputs.times)
+    answers = plan.answers(members_at, inputs.study.seed, progress)
     return {"allocation.json": files.to_json(answers)}

@@ -151,7 +151,10 @@ class Plan(Section):
         problem = self.problem(members_at(self.start), seed=seed, progress=progress)
         asked, equity = self.questions, self.questions.equity.build()
         constrained = self.constraints.floors or self.constraints.gaps
-        found = {"optimum": problem.solve().to_dict(), "rules": problem.rules().to_dict()}
+        found: dict[str, Any] = {
+            "optimum": problem.solve().to_dict(),
+            "rules": problem.rules().to_dict(),
+        }
         if asked.frontier:
             found["frontier"] = problem.frontier(asked.frontier).to_dict()
         if equity or constrained:

@@ -33,7 +33,7 @@ def dotted(table: Any, leaves: tuple[str, ...] = ()) -> Any:
     """
     if not isinstance(table, Mapping):
         return table
-    joined = {}
+    joined: dict[str, Any] = {}
     for key, value in table.items():
         if isinstance(value, Mapping) and value and not value.keys() & set(leaves):
             joined |= {f"{key}.{part}": leaf for part, leaf in dotted(value, leaves).items()}

@@ -70,7 +70,7 @@ def _own_part(
     if country:
         yield f"country = {json.dumps(country, ensure_ascii=False)}"
     yield f'model = "national"\nseed = 0\ndemography = {quoted(demography)}\n'
-    yield "# Rules change rows in order. They can set use, kind, n, design_effect or relative_error."
+    yield "# Rules apply in order. They can set use, kind, n, design_effect or relative_error."
     taken: set[str] = set()
     for file, rows in found.items():
         yield f"[[data]]\nfile = {quoted(file)}\n"

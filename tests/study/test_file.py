@@ -39,7 +39,7 @@ from hivjax.study.priors import Prior
         ('"two-sex-art"', '"national"', "needs your population"),
         ('"surveys.csv"', '"survey.csv"', "Cannot open .*survey.csv"),
         ("year = 4 }", "year = 40 }", "Rule 1 for surveys.csv matches no row"),
-        ("beta_mw = {", "beta_mv = {", "Did you mean 'beta_mw'"),
+        ("beta_mw = {", "beta_mww = {", "Did you mean 'beta_mw'"),
         ("lower = 0.001", "lower = 0.1", "lower must be below upper"),
         ("0.05, 0.05]", "0.05]", "tau takes one number or 4"),
         ("[fixed]", "[fixed]\nbeta_mw = 0.01", "both \\[fixed\\] and \\[priors\\]"),

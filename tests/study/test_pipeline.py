@@ -40,7 +40,7 @@ def test_a_new_budget_keeps_the_posterior_and_new_data_do_not(study, tmp_path):
 
     table = richer.with_name("surveys.csv")
     table.write_text(table.read_text().replace("0.61", "0.65"))
-    with pytest.raises(InputError, match="calibration of another study, or of other data"):
+    with pytest.raises(InputError, match="calibration of another study, other data"):
         run_study(richer, out)
     again = run_study(richer, out, allocate=False, overwrite=True)
     assert np.median(again.posterior.draws["beta_mw"]) > np.median(first)
