@@ -13,7 +13,7 @@ from hivjax.core import Model, Progress, no_progress
 from hivjax.core.solvers import Adaptive, FixedSteps
 from hivjax.data import Observation
 from hivjax.errors import HivjaxWarning, InputError, unknown_name
-from hivjax.inference import sampling
+from hivjax.inference import sampling, steps
 from hivjax.inference.chart import Chart
 from hivjax.inference.likelihood import Likelihood, nuisance_priors
 from hivjax.inference.posterior import Posterior
@@ -62,8 +62,9 @@ def calibrate(
     rows = _checked_rows(observations)
     target = target_of(model, rows, priors or {})
     progress("Compiling the model", 0.0)
+    prepare = partial(steps.compile_ahead, chains if method == "nuts" else None)
     if method != "prior":
-        sampling.compile_ahead(target, chains if method == "nuts" else None)
+        prepare(target)
     prior_draws, prior = target.priors.sample(rng, INDEPENDENT_DRAWS)
     _check_ranges(model, prior)
     if method == "prior":
@@ -76,7 +77,7 @@ def calibrate(
             if method == "nuts"
             else partial(sampling.laplace_draws, draws or INDEPENDENT_DRAWS, rng, progress)
         )
-        sample = sampling.with_checked_steps(target, prior_draws, draw, progress)
+        sample = steps.with_checked_steps(target, prior_draws, prepare, draw, progress)
     progress("Checking the fit", 0.0)
     posterior = Posterior(record(rows, sample, prior, method, rng), model)
     if method == "nuts" and posterior.diagnostics.warning:

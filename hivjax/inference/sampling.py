@@ -1,8 +1,6 @@
 """The three ways to get draws: NUTS, Laplace's approximation, and the prior alone."""
 
-import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,23 +8,18 @@ import jax
 import numpy as np
 
 from hivjax.core import Progress
-from hivjax.core.solvers import Adaptive, FixedSteps
+from hivjax.core.solvers import FixedSteps
 from hivjax.errors import SolveError
 from hivjax.inference import compiled
 from hivjax.inference.bending import bent
 from hivjax.inference.diagnostics import mixing
-from hivjax.inference.laplace import approximate
-from hivjax.inference.nuts import BLOCK, Chains, Draws, compiled_block
+from hivjax.inference.nuts import BLOCK, Chains, Draws
 from hivjax.inference.target import Point, Target
 
 # Where the number of draws is left open, a chain takes these many, a batch at a time.
 BATCH, FEWEST_DRAWS, MOST_DRAWS = 100, 300, 4000
 # Acceptance rates to aim for. A divergence moves on to the next, with shorter steps.
 ACCEPTANCE = (0.98, 0.995, 0.999)
-# Fixed steps may move the log likelihood by this much, which no posterior shows.
-LIKELIHOOD_TOLERANCE = 0.05
-CHECKED_DRAWS = 50
-MOST_FIXED_STEPS = 2000
 
 
 class Sample(NamedTuple):
@@ -51,56 +44,6 @@ def independent_draws(target: Target, z: np.ndarray) -> Sample:
         )
     z, kept = jax.tree.map(lambda rows: rows[points.ok][None], (z, points))
     return Sample(target, z, kept, dropped=int(np.sum(~points.ok)))
-
-
-def with_checked_steps(
-    target: Target, prior_draws: np.ndarray, draw: Callable[[Target], Sample], progress: Progress
-) -> Sample:
-    """Sample with the longest fixed steps that agree with an adaptive solve, or adaptively."""
-    while True:
-        progress("Finding the best fit", 0.0)
-        mode = approximate(compiled.energy_and_gradient(target), prior_draws)
-        gap = math.inf if mode is None else _solver_gaps(target, mode.centre[None])[0]
-        if gap <= LIKELIHOOD_TOLERANCE / 10:
-            sample = draw(target.charted(from_mode=mode))
-            z = sample.z.reshape(-1, target.size)
-            gap, error = _solver_gaps(sample.target, z[:: max(1, len(z) // CHECKED_DRAWS)])
-            if gap <= LIKELIHOOD_TOLERANCE:
-                return sample._replace(solver_error=error)
-        if isinstance(target.solver, Adaptive):
-            raise SolveError(
-                "The model cannot be solved anywhere that the priors suggest. Check that they "
-                "keep within each parameter's range, and are in its units."
-            )
-        step = target.solver.step / (4 if gap < 1 else 16)
-        steps = (target.series.times[-1] - target.model.start) / step
-        target = replace(
-            target, solver=FixedSteps(step) if steps < MOST_FIXED_STEPS else Adaptive()
-        )
-
-
-def compile_ahead(target: Target, chains: int | None) -> None:
-    """Set XLA to work on all that a fit will need, while Python gets on with its first steps."""
-    compiled.energy_and_gradient(target)
-    _exact_points(target)
-    if chains:
-        compiled_block(target, chains)
-
-
-def _exact_points(target: Target) -> Callable[[np.ndarray], Point]:
-    return compiled.points(replace(target, solver=Adaptive()), reuse_gradient=False)
-
-
-def _solver_gaps(target: Target, z: np.ndarray) -> tuple[float, float]:
-    """The largest gaps from an adaptive solve: in log likelihood, and relative in fitted values."""
-    if isinstance(target.solver, Adaptive):
-        return 0.0, 0.0
-    fast, exact = compiled.points(target)(z), _exact_points(target)(z)
-    if not (fast.ok & exact.ok).all():
-        return math.inf, math.inf
-    ours, true = (points.series[:, *target.places] for points in (fast, exact))
-    relative = np.abs(ours - true) / np.maximum(np.abs(true), 1e-12)
-    return float(np.abs(fast.log_likelihood - exact.log_likelihood).max()), float(relative.max())
 
 
 def laplace_draws(

@@ -58,6 +58,9 @@ class Inputs:
         if isinstance(model, National) and demography:
             model = model.with_demography(demography)
         rows, warnings = read_sources(study.data, folder, study.country)
+        if early := [row for row in rows if row.use == "check" and row.year < model.start]:
+            rows = [row for row in rows if row not in early]
+            warnings.append(f"{len(early)} rows to check precede the model, and are left out.")
         if both := study.fixed.keys() & study.priors.keys():
             raise InputError(f"{path} has {min(both)} under both [fixed] and [priors]. Keep one.")
         model = model.replace(study.fixed)

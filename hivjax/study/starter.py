@@ -83,6 +83,9 @@ def _is_survey(row: Observation) -> bool:
 
 def _rules(rows: Sequence[Observation], first_survey: float, taken: set[str]) -> Iterator[str]:
     """Rules under which a file can be fitted. `taken` holds what earlier files' estimates cover."""
+    if any(row.indicator == "population" for row in rows):
+        yield _rule('{ indicator = "population" }', 'use = "skip"  # The demography sets it.', "")
+        rows = [row for row in rows if row.indicator != "population"]
     estimates = [row for row in rows if (row.kind, row.use) == ("estimate", "fit")]
     if estimates:
         why = "Estimates come from another model, so most are shown and not fitted."
