@@ -4,7 +4,11 @@ Every scenario is solved with long steps, and again with steps half as long unti
 agree. So the easy ones cost little, and the check is on the very numbers that are reported.
 """
 
-from collections.abc import Sequence
+import gc
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +76,7 @@ class BatchSolver:
         chunk_size = usual if chunk_size is None else chunk_size
         self.chunk_size = limits.count("The chunk size", chunk_size, 1, LARGEST_CHUNK)
         self.precision = "float32" if float32 else "float64"
+        self._single: Any = None
 
         self.facts = [model.parameters()[model.locate(name)[0]] for name in columns]
         problems = [
@@ -138,19 +143,45 @@ class BatchSolver:
         width = self.mesh.size * (1 if alone else self.chunk_size)
         chunks = max(1, (ROWS_A_CALL // 16 if alone else ROWS_A_CALL) // width)
         single = job is kernel.fixed and self.precision == "float32"
+        function = self._in_float32 if single else partial(self._in_float64, job)
         results = []
-        with jax.enable_x64(not single):
-            draws = jax.tree.map(jnp.asarray, self.draws) if single else self.draws
-            for first in range(0, len(rows), chunks * width):
-                some = rows[first : first + chunks * width]
-                padded = np.pad(some, (0, chunks * width - len(some)), "edge").reshape(
-                    chunks, width
-                )
-                used = np.array(-(-len(some) // width), np.int32)
-                inputs = values.take(padded, axis=1), draw[padded], used, np.array(splits, np.int32)
-                results.append(self.over_chunks(job, self.plan, self.mesh, draws, *inputs))
+        for first in range(0, len(rows), chunks * width):
+            some = rows[first : first + chunks * width]
+            padded = np.pad(some, (0, chunks * width - len(some)), "edge").reshape(chunks, width)
+            counts = np.array([-(-len(some) // width), splits], np.int32)
+            results.append(function(self.draws, values.take(padded, axis=1), draw[padded], *counts))
         flat = [np.asarray(result).reshape(len(result), -1) for result in results]
         return np.concatenate(flat, axis=1)[:, : len(rows)]
+
+    def _in_float64(self, job: kernel.Job, *arguments: Any) -> Any:
+        return self.over_chunks(job, self.plan, self.mesh, *arguments)
+
+    def _in_float32(self, *arguments: Any) -> Any:
+        arguments = jax.tree.map(
+            lambda leaf: leaf.astype(np.float32) if leaf.dtype == float else leaf, arguments
+        )
+        if self._single is None:
+            with _only_32_bits():
+                fixed = self.over_chunks.lower(kernel.fixed, self.plan, self.mesh, *arguments)
+                self._single = fixed.compile()
+                del fixed
+        return self._single(*arguments)
+
+
+@contextmanager
+def _only_32_bits() -> Iterator[None]:
+    """JAX remembers a NumPy constant in the precision that first met it, so it must forget."""
+
+    def forget() -> None:
+        jax.clear_caches()
+        gc.collect()
+
+    forget()
+    try:
+        with jax.enable_x64(False):
+            yield
+    finally:
+        forget()
 
 
 def _chosen_outputs(model: Model, wanted: Sequence[str] | None) -> tuple[str, ...]:

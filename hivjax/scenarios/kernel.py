@@ -150,7 +150,7 @@ def _output(model: Model, counts: Mapping[str, Array], name: str) -> Array:
 
 
 @functools.cache
-def compiled(platform: str) -> Callable[..., Array]:
+def compiled(platform: str) -> Any:
     """`over_chunks` under jit, on a CPU with its widest vectors unless the user has chosen."""
     options = {WIDEST_VECTORS: 512}
     if platform != "cpu" or WIDEST_VECTORS in os.environ.get("XLA_FLAGS", ""):

@@ -167,7 +167,7 @@ class LargeText(Streamed):
                 use_threads=False,
             ),
             pyarrow.csv.ParseOptions(
-                self.delimiter,
+                delimiter=self.delimiter,
                 newlines_in_values=True,
                 invalid_row_handler=lambda row: (
                     "skip" if _is_note([row.text.strip('" ')]) else "error"

@@ -172,3 +172,21 @@ def test_priors_wholly_outside_a_parameters_range_are_an_error():
 def test_bad_input_is_refused_with_its_cause(rows, options, message):
     with pytest.raises(InputError, match=message):
         calibrate(Hazard(), rows, **options)
+
+
+def test_steps_that_fail_in_a_tail_do_not_cut_it_off():
+    class Leaving(Hazard):
+        def flows(self, t, y):
+            return [*super().flows(t, y), Flow("recovered", None, self.idle * y["recovered"])]
+
+        def initial_state(self):
+            return super().initial_state() | {"recovered": 1.0}
+
+        compartments = ("susceptible", "infected", "recovered")
+        removed = ("recovered",)
+
+    # Yearly steps send `recovered` below zero once `idle` passes about 3, which no data notice.
+    wide = {"idle": dist.LogNormal(np.log(2), 0.4)}
+    posterior = calibrate(Leaving(), ROWS, priors=wide, method="laplace")
+    assert posterior.diagnostics.dropped == 0
+    assert np.mean(posterior.draws["idle"] > 4) == pytest.approx(0.042, abs=0.02)

@@ -1,5 +1,7 @@
 import contextlib
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -129,3 +131,9 @@ def test_any_value_anywhere_is_read_or_refused(data, value):
     with contextlib.suppress(InputError):
         study = validated(content, "study.toml")
         assert validated(study.model_dump(), "again") == study
+
+
+def test_a_study_has_the_same_fingerprints_in_another_process():
+    code = "from hivjax.study.inputs import Inputs; print(Inputs.read('uganda').fingerprints())"
+    other = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert other.stdout.strip() == str(Inputs.read("uganda").fingerprints())

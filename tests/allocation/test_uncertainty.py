@@ -1,0 +1,71 @@
+"""Plans for an ensemble, with rates that change between two periods."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from hivjax import Ensemble, Steps, load_model, simulate
+from hivjax.allocation import Objective, Problem
+
+pytestmark = pytest.mark.filterwarnings("error::hivjax.HivjaxWarning")
+
+BETAS = np.exp(np.random.default_rng(0).normal(0, 0.5, (2, 12))) * [[0.002], [0.002]]
+MEMBERS = Ensemble.of(load_model("two-sex-art"), {"beta_mw": BETAS[0], "beta_wm": BETAS[1]})
+BUDGET = 14e6
+
+
+def problem(**options):
+    return Problem(MEMBERS, years=10, budget=BUDGET, periods=2, draws=4, **options)
+
+
+def replay(tau):
+    """Each member's infections and cost, by the adaptive solver."""
+    run = simulate(MEMBERS.replace(tau=Steps([0, 5], np.reshape(tau, (2, 4)))), 10)
+    return [np.asarray(run[name])[:, -1] for name in ("cumulative_infections", "art_person_years")]
+
+
+@pytest.fixture(scope="module")
+def own():
+    """Which members the optimiser saw."""
+    seen = problem()._planner.engine.members.varying["beta_mw"][:4]
+    return np.isin(BETAS[0], seen)
+
+
+@pytest.mark.parametrize("tail", [1.0, 0.5])
+def test_slsqp_finds_nothing_better(own, tail):
+    def risk(tau):
+        return np.log(np.sort(replay(tau)[0][own])[::-1][: round(4 * tail)].mean())
+
+    found = problem(objective=Objective(infections=1, tail=tail)).solve()
+    assert np.log(found.objective) == pytest.approx(risk(found.plan["tau"]), abs=1e-6)
+    room = {"type": "ineq", "fun": lambda tau: 1 - replay(tau)[1][own].mean() / BUDGET}
+    rival = minimize(risk, np.full(8, 0.05), bounds=[(0, 1)] * 8, constraints=room, method="SLSQP")
+    assert rival.success and np.log(found.objective) <= rival.fun + 1e-4
+    assert room["fun"](found.plan["tau"]) >= 0
+
+
+def test_the_advice_is_judged_on_the_other_draws(own):
+    found = problem().solve()
+    averted = (replay(np.zeros(8))[0] - replay(found.plan["tau"])[0])[~own]
+    expected = averted.mean(), *np.quantile(averted, [0.025, 0.5, 0.975])
+    assert found.averted["infections"] == pytest.approx(expected, rel=1e-5)
+    assert found.probability_beats_status_quo == np.mean(averted > 0) == 1
+
+
+def test_the_optimisers_draws_span_the_futures(own):
+    ranks = replay(np.zeros(8))[0].argsort().argsort()
+    assert sorted(ranks[own] // 3) == [0, 1, 2, 3]
+
+
+def test_information_is_worth_something_only_if_the_draws_differ():
+    assert problem().value_of_information().share > 0.01
+    alike = Ensemble.of(MEMBERS.model, dict.fromkeys(MEMBERS.varying, [0.002] * 12))
+    certain = Problem(alike, years=10, budget=BUDGET, periods=2, draws=4)
+    assert certain.value_of_information().share < 1e-4
+
+
+def test_results_print_plot_and_become_tables():
+    asked = problem()
+    for result, rows in ((asked.solve(), 8), (asked.rules(), 10), (asked.frontier(3), 3)):
+        assert len(result.to_pandas()) == rows and "nan" not in repr(result)
+        assert result.plot()._repr_png_().startswith(b"\x89PNG")

@@ -1,0 +1,79 @@
+"""No GPU is needed: each hot path must lower for CUDA, and never call back to the host."""
+
+from types import SimpleNamespace
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+from hivjax import load_model, simulate
+from hivjax.allocation import Problem
+from hivjax.allocation.budget import Caps
+from hivjax.allocation.planner import Case
+from hivjax.allocation.search import search
+from hivjax.inference.calibration import target_of
+from hivjax.inference.compiled import with_gradient
+from hivjax.scenarios import kernel
+from hivjax.scenarios.batch import BatchSolver
+from hivjax.scenarios.run import _alone
+from hivjax.study.inputs import Inputs
+
+MODEL = load_model("two-sex-art")
+
+
+def runs_on_cuda_alone(function, *arguments):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    return "callback" not in exported.mlir_module()
+
+
+def test_a_host_callback_would_be_noticed():
+    with pytest.raises((ValueError, NotImplementedError), match=r"callback|lowering platform"):
+        assert runs_on_cuda_alone(lambda x: jax.pure_callback(np.sin, x, x), 1.0), "callback"
+
+
+def test_simulate():
+    assert runs_on_cuda_alone(lambda tau: simulate(MODEL.replace(tau=tau), 9)["plhiv"], np.ones(4))
+
+
+@pytest.mark.parametrize("job", [kernel.fixed, kernel.adaptive])
+def test_the_sweep_kernel(job):
+    solver = BatchSolver(_alone(MODEL), ["beta_mw"], 10)
+    rows = np.zeros((1, 2, 8 * solver.mesh.size))
+    assert runs_on_cuda_alone(
+        lambda *arrays: kernel.over_chunks(job, solver.plan, solver.mesh, solver.draws, *arrays),
+        *(rows, rows[0].astype(np.int32), np.int32(2), np.int32(1)),
+    )
+
+
+def test_the_gradient_of_ugandas_log_density():
+    inputs = Inputs.read("uganda")
+    target = target_of(inputs.model, inputs.rows, inputs.priors)
+    arrays, static = eqx.partition(target, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    assert runs_on_cuda_alone(
+        lambda leaves, z: with_gradient(eqx.combine(structure.unflatten(leaves), static), z)[1],
+        *(leaves, np.zeros(target.size)),
+    )
+
+
+def test_the_optimisers_search_as_a_gpu_lays_it_out(monkeypatch):
+    problem = Problem(MODEL, years=3)
+    planner, layout = problem._unchecked, problem._layout
+    case = Case(problem._costs, problem._prices, Caps.unlimited(layout), ())
+    task = planner.engine._task(planner.question(case, [], []))
+    start = planner.engine._start(task, planner.between(0.5), 10)
+    leaves, structure = jax.tree.flatten((task, start))
+    monkeypatch.setattr(jax, "local_devices", lambda: [SimpleNamespace(platform="gpu")])
+    assert runs_on_cuda_alone(
+        lambda rows: search(planner.engine.members, layout, 1.0, *structure.unflatten(rows)).gain,
+        [np.stack([leaf] * 2) for leaf in leaves],
+    )
+
+
+def test_an_absent_gpu_is_named(cli, tmp_path):
+    if jax.default_backend() == "gpu":
+        pytest.skip("There is a GPU.")
+    flags = "--grid=tau=0,1", "--years=1", "--device=gpu", "--out", tmp_path / "out.csv"
+    finished = cli("sweep", "two-sex-art", *flags)
+    assert finished.code == 2 and "no GPU" in finished.err and "hivjax[cuda]" in finished.err
