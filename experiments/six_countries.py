@@ -55,9 +55,7 @@ def fit(figures: pd.DataFrame) -> Country:
         for year, value in figures[name].loc[FIRST_YEAR:LAST_FITTED_YEAR].dropna().items()
     ]
     model = unchecked(figures)
-    # As an array, the prior's centre is data, and all countries share one compilation.
-    centre = np.log(model.values()["infected_ratio"][:1]).reshape(())
-    priors = {"infected_ratio.sensitive": dist.LogNormal(centre, 1.0)}
+    priors = {"infected_ratio.sensitive": dist.LogNormal(np.log(0.001), 2.5)}  # Assumed.
     posterior = hivjax.calibrate(model, observations, priors=priors, method="laplace")
     medians = posterior.to_pandas()["median"].to_dict()
     return Country(figures, model.replace(medians), posterior.fit["z"].abs().max())
