@@ -99,7 +99,6 @@ def on_uganda(out: Output) -> None:
     assert run.allocation
     print(f"\n{run}")
     out.table("headline-uganda", against_the_optimum(run.allocation["rules"]))
-    draws = run.posterior.ensemble(DRAWS)
     # In 2009, when she wrote, most people with HIV were still untreated.
-    for year in (2009, 2026):
-        out.table(f"headline-uganda-margin-{year}", at_the_margin(restart(draws, year), 15))
+    then = restart(run.posterior.ensemble(DRAWS), 2009)
+    out.table("headline-uganda-margin-2009", at_the_margin(then, 15))

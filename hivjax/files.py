@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import numbers
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -47,7 +48,9 @@ def refuse_to_overwrite(path: Path, overwrite: bool) -> None:
 
 def refuse_newer_format(path: object, version: Any, known: int) -> None:
     """Stop if a file says that its format is one that this release does not know."""
-    if version not in range(1, known + 1):
+    if not isinstance(version, numbers.Integral):
+        raise InputError(f"The format version in {path} must be a whole number, not {version!r}.")
+    if int(version) not in range(1, known + 1):
         raise InputError(
             f"{path} has format version {version}, but this hivjax reads up to version {known}. "
             "If a newer hivjax wrote it, upgrade."

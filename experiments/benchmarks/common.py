@@ -3,6 +3,9 @@
 import argparse
 import os
 import platform
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -21,9 +24,10 @@ RANGES = {
 }
 
 
-def arguments(description: str | None) -> argparse.ArgumentParser:
+def arguments(description: str | None, device: bool = True) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu", help="for hivjax")
+    if device:
+        parser.add_argument("--device", choices=("cpu", "gpu"), default="cpu", help="for hivjax")
     return parser
 
 
@@ -45,6 +49,22 @@ def seconds(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
+
+
+def command(*arguments: str, **environment: str) -> tuple[str, str]:
+    """The seconds and the peak gigabytes of a `hivjax` command. By default its cache is empty."""
+    # Linux gives a child its parent's peak, so a small process in between does the measuring.
+    measure = (
+        "import resource as r, subprocess as s, sys, time; t = time.perf_counter();"
+        "s.run(sys.argv[1:], stdout=s.DEVNULL, stderr=s.DEVNULL, check=True);"
+        "print(time.perf_counter() - t, r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        taken, kilobytes = subprocess.check_output(
+            [sys.executable, "-c", measure, sys.executable, "-m", "hivjax", *arguments],
+            env={**os.environ, "JAX_COMPILATION_CACHE_DIR": cache, **environment},
+        ).split()
+    return f"{float(taken):.1f}", f"{int(kilobytes) / 1e6:.2f}"
 
 
 def fastest(timers: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, float]:

@@ -11,7 +11,10 @@ from hivjax.core import Model
 from hivjax.data.figures import parse_number
 from hivjax.errors import InputError
 
-LABELS = ("scenario", "name", "id", "label", "index", "description", "note", "notes", "comment")
+LABELS = (
+    *("scenario", "name", "id", "label", "index", "description"),
+    *("note", "notes", "comment", "comments", "remark", "remarks"),
+)
 """Columns that are copied to the results. Any other must be a parameter, lest a typo be ignored."""
 
 _ROW_NUMBERS = ("", "unnamed:_0", "__index_level_0__")  # As pandas and R write them.

@@ -30,6 +30,7 @@ from hivjax.scenarios.designs import Scenarios
 
 # A text file up to this size is read cell by cell; of a larger one, this much shows the layout.
 HEAD_BYTES = 65_536
+_TOTALS = ("Total", "TOTAL", "Grand Total", "Grand total")
 
 
 def as_scenarios(source: Any, model: Model) -> Scenarios:
@@ -148,20 +149,21 @@ class LargeText(Streamed):
         sheet, self.delimiter = first_rows(text, str(path))
         self.table, self.decimal = _find_header([sheet], model), sheet.decimal
         self.positions, self.names = _named_columns(self.table, model)
+        self.heading = sheet.rows[_end_of_heading(self.table)].number
 
     @cached_property
     def size(self) -> int:  # type: ignore[override]
         with self.path.open("rb") as stream:
             pieces = iter(lambda: stream.read(2**20), b"")
             lines = sum(np.count_nonzero(np.frombuffer(p, np.uint8) == ord("\n")) for p in pieces)
-        return max(1, int(lines) - self.table.header.number)
+        return max(1, int(lines) - self.heading)
 
     def _batches(self) -> Iterator[pa.RecordBatch]:
         titles = [str(position) for position in range(len(self.table.keys))]
         with pyarrow.csv.open_csv(
             self.path,
             pyarrow.csv.ReadOptions(
-                skip_rows=self.table.header.number,
+                skip_rows=self.heading,
                 column_names=titles,
                 encoding=self.codec,
                 use_threads=False,
@@ -179,10 +181,9 @@ class LargeText(Streamed):
                 yield self._without_notes(batch.select(self.positions))
 
     def _without_notes(self, batch: pa.RecordBatch) -> pa.RecordBatch:
-        """Drop empty rows, footnotes and repeated headers. None of them ends in a number."""
-        last = batch.columns[-1]
-        title = self.table.title(self.positions[-1])
-        suspects = pc.indices_nonzero(pc.is_in(last, pa.array(["", title])))
+        """Drop totals, and empty rows, footnotes and repeated headers, which end in no number."""
+        wordy = pc.is_in(batch.columns[-1], pa.array(["", self.table.title(self.positions[-1])]))
+        suspects = pc.indices_nonzero(pc.or_(wordy, pc.is_in(batch.columns[0], pa.array(_TOTALS))))
         keep = np.ones(len(batch), bool)
         header = [self.table.title(position) for position in self.positions]
         for at, row in zip(suspects.to_pylist(), batch.take(suspects).to_pylist(), strict=True):
@@ -216,7 +217,7 @@ def _from_sheets(sheets: Sequence[Sheet], model: Model) -> InMemory:
     table = _find_header(sheets, model)
     positions, names = _named_columns(table, model)
     width, rows = len(table.keys), []
-    for row in table.sheet.rows[table.start + 1 :]:
+    for row in table.sheet.rows[_end_of_heading(table) + 1 :]:
         if _is_note(row.cells) or row.cells == table.header.cells:
             continue
         if any(row.cells[width:]):
@@ -262,9 +263,24 @@ def _named_columns(table: Table, model: Model) -> tuple[list[int], tuple[str, ..
         raise table.sheet.error(table.header.number, None, error) from None
 
 
+def _end_of_heading(table: Table) -> int:
+    """The place of the header, or of a row of units below it."""
+    for row in table.sheet.rows[table.start + 1 : table.start + 2]:
+        if any(row.cells) and not any(map(str.isdigit, "".join(row.cells))):
+            message = f"Row {row.number} has no number, so it is taken for units and left out."
+            warnings.warn(message, HivjaxWarning, stacklevel=2)
+            return table.start + 1
+    return table.start
+
+
 def _is_note(cells: Sequence[str]) -> bool:
     """Only what is plainly no scenario. Any other odd row is flagged, and so holds its place."""
     filled = list(filter(None, cells))
+    if filled and filled[0] in _TOTALS:
+        warnings.warn(
+            f"The row '{filled[0]}' is not run as a scenario.", HivjaxWarning, stacklevel=2
+        )
+        return True
     return not filled or (len(filled) == 1 and FOOTNOTE.match(filled[0]) is not None)
 
 

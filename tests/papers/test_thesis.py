@@ -8,6 +8,7 @@ from experiments import thesis
 from hivjax import load_model, simulate
 from hivjax.analysis import analyze, bifurcation, r0, sensitivity
 from hivjax.analysis.methods import p_value
+from hivjax.models import TwoSexART
 
 TABLE_6_1 = load_model("two-sex-art")
 TOTALS = ("cumulative_infections", "art_person_years")
@@ -171,3 +172,13 @@ def test_figures_a_1_and_a_2_are_mirror_images():
         n.replace("urban", "?").replace("rural", "urban").replace("?", "rural") for n in first.index
     ]
     np.testing.assert_allclose(first, second[mirrored], atol=1e-8)
+
+
+def test_any_number_of_alike_regions_is_one_region():
+    def prevalence(count):
+        shares = {"infected_share": 0.1, "treated_share": 0.05}
+        regions = tuple(f"region{i}" for i in range(count))
+        model = TwoSexART(regions=regions, contacts=90, population=1e6, tau=0.02, **shares)
+        return float(simulate(model, 30)["prevalence"][-1])
+
+    assert prevalence(5) == pytest.approx(prevalence(1), rel=1e-7)

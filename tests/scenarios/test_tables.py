@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hivjax import InputError, load_model
+from hivjax import HivjaxWarning, InputError, load_model
 from hivjax.scenarios import Grid, LatinHypercube
 from hivjax.scenarios.tables import as_scenarios
 
@@ -54,6 +54,14 @@ def test_a_table_reads_alike_however_it_was_saved(tmp_path, save, size):
     table = pd.DataFrame(np.random.default_rng(0).random((size, 2)), columns=["beta_mw", "tau"])
     save(table, tmp_path / "table.csv")
     pd.testing.assert_frame_equal(read(tmp_path / "table.csv")[["beta_mw", "tau"]], table)
+
+
+@pytest.mark.parametrize("size", [5, 20_000])
+def test_rows_of_units_and_totals_are_not_scenarios(tmp_path, size):
+    rows = "a,0.1,x\n" * size
+    (tmp_path / "table.csv").write_text(f"scenario,tau,Remarks\n,per year,\n{rows}Total,9,x\n")
+    with pytest.warns(HivjaxWarning, match=r"units|Total"):
+        assert read(tmp_path / "table.csv")["tau"].tolist() == [0.1] * size
 
 
 @settings(max_examples=150)

@@ -1,0 +1,106 @@
+"""Uganda: the whole command, and its sampler beside diffrax's and numpyro's defaults."""
+
+import tempfile
+from dataclasses import dataclass, replace
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+from numpyro.infer import NUTS
+
+from experiments.benchmarks import common
+from hivjax import calibrate
+from hivjax.core.devices import spread
+from hivjax.core.solvers import Field
+from hivjax.inference.calibration import target_of
+from hivjax.inference.diagnostics import mixing
+from hivjax.study.inputs import Inputs
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """One adaptive Tsit5 solve with diffrax's default adjoint, at a tolerance of 1e-5."""
+
+    def integrate(self, field: Field, z0: Any, times: np.ndarray, _: Any) -> tuple[Any, Any]:
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, z, _: field(t, z)),
+            diffrax.Tsit5(),
+            times[0],
+            times[-1],
+            None,
+            z0,
+            saveat=diffrax.SaveAt(ts=times),
+            stepsize_controller=diffrax.PIDController(rtol=1e-5, atol=1e-5),
+            throw=False,
+        )
+        return solution.ys, solution.result == diffrax.RESULTS.successful
+
+
+def by_defaults(uganda: Inputs, warmup: int, draws: int) -> list[Any]:
+    """A chain on each core, from the prior's median."""
+    target = replace(target_of(uganda.model, uganda.rows, {}), solver=Defaults())
+    start = np.median(target.priors.sample(np.random.default_rng(0), 1000)[0], axis=0)
+    kernel = NUTS(potential_fn=lambda z: target.energy(z)[0])
+
+    def chain(key: jax.Array) -> Any:
+        def step(state: Any, _: None) -> Any:
+            state = kernel.sample(state, (), {})
+            return state, (state.z, state.num_steps, state.diverging)
+
+        return jax.lax.scan(step, kernel.init(key, warmup, start), length=warmup + draws)[1]
+
+    keys, found = jax.random.split(jax.random.PRNGKey(0), jax.local_device_count()), []
+    jitted = jax.jit(lambda keys: spread(chain, keys))
+    compiling = common.seconds(lambda: found.append(jitted.lower(keys).compile()))
+    taken = common.seconds(lambda: found.extend(jax.device_get(found.pop()(keys))))
+    z, steps, diverging = (rows[:, warmup:] for rows in found)
+    return [z.shape[:2], mixing(z).ess_bulk.min(), steps.mean(), diverging.sum(), taken, compiling]
+
+
+def by_hivjax(uganda: Inputs) -> list[Any]:
+    """All of `calibrate`: the mode, the chart, warm-up, sampling and diagnostics."""
+    fits = []
+    first, taken = (
+        common.seconds(lambda: fits.append(calibrate(uganda.model, uganda.rows))) for _ in range(2)
+    )
+    found, steps = fits[1].diagnostics, fits[1].to_xarray()["sample_stats"]["n_steps"].mean()
+    shape = found.chains, found.draws
+    return [shape, found.min_ess_bulk, float(steps), found.divergences, taken, first - taken]
+
+
+def whole_commands() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+        runs = {
+            f"`hivjax run uganda`, {state}": ("run", "uganda", "--out", f"{folder}/{state}")
+            for state in ("cold", "warm")
+        } | {"`hivjax --help`": ("--help",)}
+        rows = [[name, *common.command(*arguments, **cache)] for name, arguments in runs.items()]
+    common.print_table(["Command", "Seconds", "Peak memory, GB"], rows)
+
+
+def main() -> None:
+    parser = common.arguments(__doc__, device=False)
+    parser.add_argument("--warmup", type=int, default=200, help="of each baseline chain")
+    parser.add_argument("--draws", type=int, default=200, help="of each baseline chain")
+    given = parser.parse_args()
+    whole_commands()
+    common.begin("cpu")
+    uganda = Inputs.read("uganda")
+    found = {
+        "hivjax": by_hivjax(uganda),
+        "Defaults": by_defaults(uganda, given.warmup, given.draws),
+    }
+    header = "Chains × draws", "Least ESS", "Steps a draw", "Divergences", "Seconds", "Compiling, s"
+    common.print_table(
+        ["Sampler", *header, "ESS a second"],
+        (
+            [name, f"{chains} × {draws}", *(f"{x:,.0f}" for x in rest), f"{rest[0] / rest[3]:.2f}"]
+            for name, ((chains, draws), *rest) in found.items()
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()
