@@ -20,6 +20,14 @@ TIMES = np.linspace(0, 25, 101).tolist()
 FITTED_ESTIMATES = (1990, 1993, 1996, 1999, 2002)
 # The model has no treatment, which few had before this year.
 LAST_FITTED_YEAR = 2005
+# Centred on the paper's scenarios. The widths are assumed.
+PRIORS = {
+    "transmission_rate": dist.LogNormal(np.log(0.433), 0.25),
+    "final_share": dist.Beta(5.0, 15.0),
+    "onset": dist.Normal(1988.5, 2.0),
+    "decline_years": dist.LogNormal(np.log(10), 0.3),
+    "infected_share": dist.LogNormal(np.log(0.01), 0.8),
+}
 SUMMARY = ["median", "lower", "upper", "narrowing", "rhat", "ess_bulk"]
 
 
@@ -80,8 +88,8 @@ def main() -> None:
     output.table("scenarios", table)
 
     from_1980 = BehaviourChange(start=1980).replace(onset=1987)
-    priors = {"infected_share": dist.Uniform(0.001, 0.02)}
-    posterior = hivjax.calibrate(from_1980, uganda_prevalence(), priors=priors)
+    posterior = hivjax.calibrate(from_1980, uganda_prevalence(), priors=PRIORS)
+    print(f"\n{posterior.diagnostics}")
     output.figure("uganda_fit", posterior.plot())
     output.table("uganda_parameters", posterior.to_pandas()[SUMMARY].reset_index())
     fit = posterior.fit

@@ -38,10 +38,7 @@ class Adaptive:
         self, field: Field, z0: Any, times: np.ndarray, jumps: Array
     ) -> tuple[Any, Array]:
         """`z` at each of `times`, the first of which is the start, and whether that went well."""
-        grid, wanted = subdivide(times, 1.0)
-        edges = jnp.concatenate([grid, jnp.clip(jumps, grid[0], grid[-1])])
-        order = jnp.argsort(edges, stable=True)
-        edges = edges[order]
+        edges, wanted = _with_jumps(*subdivide(times, 1.0), jumps)
         # Nearly pure relative control, so that a seed of one in a billion still grows exactly.
         scale = sum(jnp.sum(jnp.abs(leaf)) for leaf in jax.tree.leaves(z0))
         atol = 1e-18 * jax.lax.stop_gradient(scale) + 1e-300
@@ -71,27 +68,35 @@ class Adaptive:
             return (z, ok), z
 
         (_, ok), path = jax.lax.scan(piece, (z0, jnp.array(True)), (edges[:-1], edges[1:]))
-        return _rows(z0, path, jnp.argsort(order)[wanted]), ok
+        return _rows(z0, path, wanted), ok
 
 
 @dataclass(frozen=True)
 class FixedSteps:
     """Tsit5 in even steps of at most `step` between the requested times.
 
-    It has no error control and steps over a jump that is not among those times, so its user
-    checks the answer against a finer solve. It drives diffrax's stepping interface from a scan,
-    which unlike `diffeqsolve` needs no run-time checks and no checkpointed loop.
+    It has no error control, so its user checks the answer against a finer solve. It drives
+    diffrax's stepping interface from a scan, which unlike `diffeqsolve` needs no run-time checks
+    and no checkpointed loop.
+
+    Attributes:
+        meets_jumps: Also stop at each jump, which makes the solve smooth in that jump's time.
     """
 
     step: float = 1.0
+    meets_jumps: bool = False
 
     def integrate(
         self, field: Field, z0: Any, times: np.ndarray, jumps: Array
     ) -> tuple[Any, Array]:
         """`z` at each of `times`, the first of which is the start, and whether that went well."""
         grid, wanted = subdivide(times, self.step)
+        if self.meets_jumps and jumps.size:
+            grid, wanted = _with_jumps(grid, wanted, jumps)
         inputs, rest = split_off_time(field, jnp.asarray(grid[0]), z0)
-        by_stage = jax.vmap(jax.vmap(inputs))(grid[:-1, None] + np.diff(grid)[:, None] * ALONG)
+        by_stage = jax.vmap(jax.vmap(inputs))(
+            grid[:-1, None] + (grid[1:] - grid[:-1])[:, None] * ALONG
+        )
         pack, unpack = _packing(z0)
 
         # The gradient keeps each stage's state and works the rest out again, which is quicker.
@@ -123,6 +128,13 @@ def subdivide(times: np.ndarray, longest: float) -> tuple[np.ndarray, np.ndarray
         for left, right in itertools.pairwise(times)
     ]
     return np.concatenate([times[:1], *pieces]), np.cumsum([0, *map(len, pieces)])
+
+
+def _with_jumps(grid: np.ndarray, wanted: np.ndarray, jumps: Array) -> tuple[Any, Any]:
+    """The grid with the jumps, which may be traced, and where its `wanted` points then stand."""
+    edges = jnp.concatenate([grid, jnp.clip(jumps, grid[0], grid[-1])])
+    order = jnp.argsort(edges, stable=True)
+    return edges[order], jnp.argsort(order)[wanted]
 
 
 def take_rows(tree: Any, index: Any) -> Any:

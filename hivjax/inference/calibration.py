@@ -103,7 +103,9 @@ def target_of(model: Model, rows: list[Observation], priors: Mapping[str, Any]) 
             )
     likelihood = Likelihood.of(fitted, precisions)
     places, chart = series.locate(fitted), Chart.identity(chosen.size)
-    return Target(model, chosen, likelihood, places, chart, series, FixedSteps(1.0))
+    return Target(
+        model, chosen, likelihood, places, chart, series, FixedSteps(1.0, meets_jumps=True)
+    )
 
 
 def _checked_rows(observations: Any) -> list[Observation]:

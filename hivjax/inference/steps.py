@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from hivjax.core import Progress
-from hivjax.core.solvers import Adaptive, FixedSteps
+from hivjax.core.solvers import Adaptive
 from hivjax.errors import SolveError
 from hivjax.inference import compiled
 from hivjax.inference.laplace import approximate
@@ -58,7 +58,7 @@ def with_checked_steps(
         # Halving a step of the fifth order divides the gap by 32.
         step = target.solver.step / (2 if gap < 0.1 else 4 if gap < 3 else 16)
         count = (target.series.times[-1] - target.model.start) / step
-        solver = FixedSteps(step) if count < MOST_FIXED_STEPS else Adaptive()
+        solver = replace(target.solver, step=step) if count < MOST_FIXED_STEPS else Adaptive()
         prepare(target := replace(target, solver=solver))
 
 

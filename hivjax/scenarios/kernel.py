@@ -111,7 +111,7 @@ def fixed(plan: Plan, members: Ensemble, splits: Array) -> Array:
     model, bends = members.model, plan.bends
     if isinstance(model, DelayModel):  # Its solver's clock starts again with every delay.
         bends = tuple((bend - model.start) % model.delay for bend in bends)
-    return _outputs(plan, members, SplitSteps(FIRST_STEP, bends, splits))
+    return _outputs(plan, members, SplitSteps(FIRST_STEP, bends=bends, splits=splits))
 
 
 def adaptive(plan: Plan, members: Ensemble, _: Array) -> Array:
