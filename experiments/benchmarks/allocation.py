@@ -2,8 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import sciris
@@ -166,7 +166,17 @@ def by_hivjax(case: Case) -> Entry:
     return Entry("hivjax", plans[-1:], min(later), compiling=first - min(later))
 
 
+def cost_of_looping(case: Case) -> float:
+    """How many times longer it takes to solve each draw by itself than all as one equation."""
+    plan = np.full(4 * case.periods, 0.2)
+    both = {"one": replace(case, draws=1), "all": case}
+    timers = {k: partial(common.seconds, partial(c.outcome, plan)) for k, c in both.items()}
+    taken = common.fastest(timers, 20)
+    return case.draws * taken["one"] / taken["all"]
+
+
 def rows(case: Case) -> Iterator[list[str]]:
+    looping = cost_of_looping(case)
     ours = by_hivjax(case)
     entries = [ours, multistart("SLSQP", by_slsqp, case), multistart("ASD", by_asd, case)]
     outcomes = [entry.judged(case) for entry in entries]
@@ -183,6 +193,7 @@ def rows(case: Case) -> Iterator[list[str]]:
             f"{cost / case.budget:.6f}",
             f"{bound}{whole:,.2f}{note}{'' if entry.finished else ', cut short'}",
             "" if entry is ours else f"{bound}{whole / ours.seconds:,.0f}",
+            "" if entry is ours or case.draws == 1 else f"{looping * whole / ours.seconds:,.0f}",
             "" if entry.compiling is None else f"{entry.compiling:.1f}",
         ]
 
@@ -192,13 +203,14 @@ def main() -> None:
     cases = Case(20, 1, 1, 50e6), Case(20, 1, 100, 50e6), Case(15, 15, 100, 30e6)
     header = ("Problem", "Method", "Infections", "Above the best", "Cost / budget")
     common.print_table(
-        (*header, f"Seconds for {STARTS} starts", "Times hivjax's", "Seconds compiling"),
+        (*header, f"Seconds for {STARTS} starts", "Times hivjax's", "Looping", "Seconds compiling"),
         [row for case in cases for row in rows(case)],
     )
     print(
         "\nEvery plan is judged by one tight SciPy solve. The baselines solve all draws as one "
         f"equation, by RK45 at a tolerance of {RTOL:g}, on one core; hivjax uses every core, and "
-        "its time includes the simple rules and the evidence."
+        "its time includes the simple rules and the evidence. Looping is the ratio if the "
+        "baseline solved one draw at a time, extrapolated from the time of one evaluation."
     )
 
 

@@ -39,12 +39,15 @@ def favourites(layout: Layout) -> dict[str, np.ndarray]:
 
 
 def follow_rules(planner: Planner, case: Case) -> dict[str, Outcome]:
-    """Each rule at its best level in each period, within the budget but blind to requirements."""
+    """Each rule at its best level, within the budget but blind to requirements.
+
+    The level is the same in every period, unless it has yearly caps to follow.
+    """
     case, rules = replace(case, requirements=()), favourites(planner.layout)
     ends = [planner.between(0), planner.between(1)]
     shared = replace(
         planner.question(case, planner.limits(case), [], ends),
-        ties=np.indices(planner.layout.shape)[0],
+        ties=np.indices(planner.layout.shape)[0] * np.isfinite(case.caps.yearly).any(),
     )
     questions = [
         replace(shared, waiting=~served, starts=[planner.between(0.2 * served)])
