@@ -1,7 +1,10 @@
 import json
 import os
+import subprocess
+import sys
 from dataclasses import dataclass
 
+import filelock
 import pytest
 from hypothesis import settings
 
@@ -41,3 +44,18 @@ def cli(capsys):
         return Finished(stopped.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def uganda(tmp_path_factory):
+    """The folder of `hivjax run uganda`, which runs once for all workers."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    out = shared / "uganda"
+    with filelock.FileLock(shared / "uganda.lock"):
+        if not (out / "summary.json").exists():
+            command = [sys.executable, "-m", "hivjax", "run", "uganda", "--out", out, "--json"]
+            finished = subprocess.run(command, capture_output=True, text=True, cwd=shared)
+            assert finished.returncode == 0, finished.stderr
+            assert json.loads(finished.stdout) == json.loads((out / "summary.json").read_text())
+    return out

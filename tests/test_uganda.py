@@ -1,9 +1,5 @@
 """The bundled study, from the command line to the files that it promises."""
 
-import json
-import subprocess
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,13 +8,8 @@ from hivjax import open_run, simulate
 
 
 @pytest.fixture(scope="module")
-def run(tmp_path_factory):
-    out = tmp_path_factory.mktemp("uganda")
-    command = [sys.executable, "-m", "hivjax", "run", "uganda", "--out", out, "--json"]
-    finished = subprocess.run(command, capture_output=True, text=True, cwd=out)
-    assert finished.returncode == 0, finished.stderr
-    assert json.loads(finished.stdout) == json.loads((out / "summary.json").read_text())
-    return open_run(out)
+def run(uganda):
+    return open_run(uganda)
 
 
 def test_four_chains_converge(run):

@@ -115,6 +115,7 @@ def command(
     seed: options.Seed = 0,
     preset: options.Preset = None,
     settings: options.Settings = None,
+    own_model: options.FittedModel = None,
     out: Annotated[Path | None, typer.Option(help="Write the plan to this CSV file.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw to this PNG, SVG or PDF file.")] = None,
     overwrite: options.Overwrite = False,
@@ -140,7 +141,7 @@ def command(
         for group, share in _named("--coverage-floor", coverage_floor).items()
     ]
     equity += [] if coverage_gap is None else [allocation.CoverageGap(coverage_gap)]
-    subject = _subject(model, preset, settings, limits.count("--draws", draws), since)
+    subject = options.chosen_subject(model, preset, settings, draws, own_model, since)
     with console.progress() as progress:
         problem = allocation.Problem(
             subject,
@@ -192,22 +193,6 @@ def _check_outputs(out: Path | None, plot: Path | None, overwrite: bool) -> None
             raise unknown_name("figure format", plot.suffix, FORMATS)
     for path in filter(None, (out, plot)):
         files.refuse_to_overwrite(path, overwrite)
-
-
-def _subject(
-    name: str, preset: str | None, settings: list[str] | None, draws: int, since: float | None
-) -> Any:
-    from hivjax.core.restart import restart
-
-    if since is None:
-        return options.chosen_subject(name, preset, settings, draws)
-    if preset or not Path(name).is_dir():
-        return restart(options.chosen_subject(name, preset, settings, draws), since)
-
-    from hivjax.study import open_run
-
-    history = open_run(name).posterior.ensemble(draws)
-    return restart(history, since).replace(options.parse_settings(settings))
 
 
 def _named(flag: str, given: list[str] | None) -> dict[str, Any]:

@@ -19,6 +19,12 @@ ModelOrRun = Annotated[
     str,
     typer.Argument(metavar="MODEL|DIR", help="A model's name or .py file, or a calibrated run."),
 ]
+FittedModel = Annotated[
+    str | None,
+    typer.Option(
+        "--model", metavar="FILE", help="Your own .py file, if the run was fitted with it."
+    ),
+]
 Preset = Annotated[str | None, typer.Option(help="A preset from `hivjax models MODEL`.")]
 Settings = Annotated[
     list[str] | None,
@@ -55,14 +61,25 @@ def chosen_model(name: str, preset: str | None, settings: list[str] | None) -> M
 
 
 def chosen_subject(
-    name: str, preset: str | None, settings: list[str] | None, draws: int
+    name: str,
+    preset: str | None,
+    settings: list[str] | None,
+    draws: int,
+    own_model: str | None,
+    start: float | None = None,
 ) -> Model | Ensemble:
     """Like `chosen_model`, but a run folder gives its posterior draws, where its plan starts."""
+    from hivjax.core.restart import restart
+
     if not Path(name).is_dir():
-        return chosen_model(name, preset, settings)
+        if own_model:
+            raise InputError("--model goes with a run folder. Give your file as MODEL instead.")
+        model = chosen_model(name, preset, settings)
+        return model if start is None else restart(model, start)
     if preset:
         raise InputError("--preset goes with a model's name, not with a run folder. Leave it out.")
 
     from hivjax.study import open_run
 
-    return open_run(name).projection(draws).replace(parse_settings(settings))
+    members = open_run(name, model=own_model).projection(draws, start=start)
+    return members.replace(parse_settings(settings))

@@ -34,6 +34,7 @@ def command(
     seed: options.Seed = 0,
     preset: options.Preset = None,
     settings: options.Settings = None,
+    own_model: options.FittedModel = None,
     draws: Annotated[int, typer.Option(help="Posterior draws a scenario, for a run.")] = 100,
     output: Annotated[
         list[str] | None,
@@ -82,7 +83,7 @@ def command(
         join_hosts(coordinator, processes, process)
     with console.progress() as progress:
         result = sweep(
-            options.chosen_subject(model, preset, settings, draws),
+            options.chosen_subject(model, preset, settings, draws, own_model),
             scenarios,
             years,
             out=out,

@@ -43,16 +43,19 @@ class Run:
         """What summary.json holds."""
         return {"format_version": FORMAT_VERSION, **report.summary(self._results)}
 
-    def projection(self, draws: int = 200) -> Ensemble:
-        """Posterior draws as they stand when the plan starts, to simulate, sweep or optimise."""
+    def projection(self, draws: int = 200, *, start: float | None = None) -> Ensemble:
+        """Posterior draws as they stand at `start`, to simulate, sweep or optimise.
+
+        By default that is when the study's plan starts, or else the date of its last row.
+        """
         study = self._manifest["study"]
         if self._model is None and study["model"] not in MODELS:
             raise InputError(
                 f"{self.path} was fitted with {study['model']}, and opening a run never runs code. "
-                "If you trust that file, name it: hivjax.open_run(folder, model=file)."
+                "If you trust that file, name it with --model, or with model= in open_run."
             )
         now = study["plan"]["start"] if study["plan"] else self.posterior.fit["year"].max()
-        return restart(self.posterior.ensemble(draws), now)
+        return restart(self.posterior.ensemble(draws), now if start is None else start)
 
     def write_report(self, *, overwrite: bool = False) -> Path:
         """Write the page and the tables again from the stored stages, and give the page's path."""

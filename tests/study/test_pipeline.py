@@ -78,3 +78,16 @@ def test_an_own_model_runs_only_when_named_and_a_short_run_says_so_everywhere(cl
     with pytest.raises(InputError, match="never runs code"):
         open_run(out).projection()
     assert open_run(out, model=model).projection(3).model.start == 14
+    sweep = "sweep", out, "--grid=beta=1,2", "--years=1", "--draws=3", "--out", tmp_path / "a.csv"
+    assert "--model" in cli(*sweep).err
+    assert cli(*sweep, "--model", model, "--json").json["statuses"] == {"ok": 6}
+
+
+def test_looking_back_keeps_within_what_each_year_cost(study, tmp_path):
+    path = study(("frontier = 4", "frontier = 0\nlook_back = { start = 1, years = 4 }"))
+    run = run_study(path, tmp_path / "run")
+    past = run.allocation["look_back"]
+    spent, usual = (plan["yearly"]["spending"]["mean"] for plan in (past, past["status_quo"]))
+    assert past["paths"]["time"] == [1, 2, 3, 4, 5] and past["averted"]["infections"]["mean"] > 0
+    assert (np.array(spent) <= 1.01 * np.array(usual)).all()  # On held-out draws.
+    assert "Looking back" in (run.path / "report.html").read_text()
