@@ -8,7 +8,8 @@ import pandas as pd
 from experiments.output import Output
 from hivjax import Ensemble, load_model, plotting, run_study, simulate
 from hivjax.allocation import Problem
-from hivjax.core.restart import restart
+from hivjax.inference.figures import fit_figure
+from hivjax.report.figures import rules_figure
 
 TABLE_6_1 = load_model("two-sex-art")
 FIGURE_6_2 = load_model("two-sex-art", "figure-6.2")
@@ -98,7 +99,11 @@ def on_uganda(out: Output) -> None:
     run = run_study("uganda", "results/uganda")
     assert run.allocation
     print(f"\n{run}")
+    curves = run.posterior.to_xarray()["curves"].to_dataset()
+    by_group = curves.isel(series=(curves["sex"] != "all") & (curves["residence"] != "all"))
+    out.figure("uganda", fit_figure(by_group, run.posterior.fit, columns=4))
+    out.figure("uganda-rules", rules_figure(run.allocation["rules"]))
     out.table("headline-uganda", against_the_optimum(run.allocation["rules"]))
     # In 2009, when she wrote, most people with HIV were still untreated.
-    then = restart(run.posterior.ensemble(DRAWS), 2009)
+    then = run.projection(DRAWS, start=2009)
     out.table("headline-uganda-margin-2009", at_the_margin(then, 15))

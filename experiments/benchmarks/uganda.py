@@ -14,7 +14,9 @@ from hivjax import calibrate
 from hivjax.core.devices import spread
 from hivjax.core.solvers import Field
 from hivjax.inference.calibration import target_of
+from hivjax.inference.compiled import energy_and_gradient
 from hivjax.inference.diagnostics import mixing
+from hivjax.inference.laplace import approximate
 from hivjax.study.inputs import Inputs
 
 
@@ -34,13 +36,17 @@ class Defaults:
             stepsize_controller=diffrax.PIDController(rtol=1e-5, atol=1e-5),
             throw=False,
         )
-        return solution.ys, solution.result == diffrax.RESULTS.successful
+        # Interpolation dips below zero where treatment begins, which must not reject the draw.
+        path = jax.tree.map(lambda people: people.clip(0), solution.ys)
+        return path, solution.result == diffrax.RESULTS.successful
 
 
 def by_defaults(uganda: Inputs, warmup: int, draws: int) -> list[Any]:
-    """A chain on each core, from the prior's median."""
-    target = replace(target_of(uganda.model, uganda.rows, {}), solver=Defaults())
-    start = np.median(target.priors.sample(np.random.default_rng(0), 1000)[0], axis=0)
+    """A chain on each core. It is given the mode, since from the prior it only diverges."""
+    target = target_of(uganda.model, uganda.rows, {})
+    prior_draws, _ = target.priors.sample(np.random.default_rng(0), 1000)
+    start = approximate(energy_and_gradient(target), prior_draws).centre
+    target = replace(target, solver=Defaults())
     kernel = NUTS(potential_fn=lambda z: target.energy(z)[0])
 
     def chain(key: jax.Array) -> Any:
@@ -82,8 +88,8 @@ def whole_commands() -> None:
 
 def main() -> None:
     parser = common.arguments(__doc__, device=False)
-    parser.add_argument("--warmup", type=int, default=200, help="of each baseline chain")
-    parser.add_argument("--draws", type=int, default=200, help="of each baseline chain")
+    parser.add_argument("--warmup", type=int, default=80, help="of each baseline chain")
+    parser.add_argument("--draws", type=int, default=40, help="of each baseline chain")
     given = parser.parse_args()
     whole_commands()
     common.begin("cpu")
