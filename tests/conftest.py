@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import subprocess
@@ -15,6 +16,7 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
+    gc.set_threshold(100_000)  # As the command line does, since tracing makes little garbage.
     # Tests and the commands that they start share compiled code, away from the user's own cache.
     cache = config.rootpath / ".jax_cache"
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))

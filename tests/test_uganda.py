@@ -35,7 +35,9 @@ def test_the_plan_keeps_its_budget_and_beats_every_rule(run):
 
 
 def test_the_status_quos_infections_match_a_plain_simulation(run):
-    reported = run.allocation["optimum"]["status_quo"]["held_out"]["infections"]
-    infections = simulate(run.projection(), 15)["cumulative_infections"][:, -1]
-    error = np.std(infections) / np.sqrt(len(infections))
-    assert reported["mean"] == pytest.approx(np.mean(infections), abs=2 * error)
+    status_quo = run.allocation["optimum"]["status_quo"]
+    reported = (
+        32 * status_quo["objective"] + 168 * status_quo["held_out"]["objective"]["mean"]
+    ) / 200
+    infections = np.asarray(simulate(run.projection(), 15)["cumulative_infections"])[:, -1]
+    assert reported == pytest.approx(np.mean(infections), rel=1e-5)

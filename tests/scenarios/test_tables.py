@@ -64,6 +64,7 @@ def test_rows_of_units_and_totals_are_not_scenarios(tmp_path, size):
         assert read(tmp_path / "table.csv")["tau"].tolist() == [0.1] * size
 
 
+@pytest.mark.filterwarnings("ignore::hivjax.HivjaxWarning")
 @settings(max_examples=150)
 @given(st.text('tau,;"\n\r\t 0.5%-=é', max_size=40))
 def test_any_text_is_read_or_refused(tmp_path_factory, text):
