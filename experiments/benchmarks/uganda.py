@@ -88,8 +88,8 @@ def whole_commands() -> None:
 
 def main() -> None:
     parser = common.arguments(__doc__, device=False)
-    parser.add_argument("--warmup", type=int, default=80, help="of each baseline chain")
-    parser.add_argument("--draws", type=int, default=40, help="of each baseline chain")
+    parser.add_argument("--warmup", type=int, default=60, help="of each baseline chain")
+    parser.add_argument("--draws", type=int, default=30, help="of each baseline chain")
     given = parser.parse_args()
     whole_commands()
     common.begin("cpu")
