@@ -28,6 +28,8 @@ COMMANDS = (
     "sensitivity",
 )
 
+INTERRUPTED = 130
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -66,6 +68,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         warnings.simplefilter("default", HivjaxWarning)
         try:
             app(args=arguments, prog_name="hivjax")
+        except SystemExit as stop:
+            if stop.code == INTERRUPTED:
+                print("Stopped. Finished work is kept for the same command.", file=sys.stderr)
+            raise
         except HivjaxError as error:
             _fail(str(error), 2 if isinstance(error, InputError) else 1)
         except OSError as error:

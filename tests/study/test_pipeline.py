@@ -31,6 +31,12 @@ def test_an_interrupted_run_is_usable_and_goes_on_to_the_same_result(cli, study,
         assert (tmp_path / "cut" / name).read_bytes() == (whole.path / name).read_bytes()
 
 
+def test_ctrl_c_says_what_is_kept(cli, study, tmp_path, monkeypatch):
+    monkeypatch.setattr("hivjax.cli.console._ProgressLog", lambda: stop_at("Reading"))
+    finished = cli("run", study(), "--out", tmp_path)
+    assert finished.code == 130 and "Finished work is kept" in finished.err
+
+
 def test_a_new_budget_keeps_the_posterior_and_new_data_do_not(study, tmp_path):
     out, tasks = tmp_path / "run", []
     first = run_study(study(), out).posterior.draws["beta_mw"]
