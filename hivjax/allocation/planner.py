@@ -235,7 +235,10 @@ class Planner:
         anchored = "Rates are means over draws, and each draw keeps its present ratio to them."
         return (
             f"The objective is {self.objective}.",
-            *(f"The cost of {programme.name} is {cost}." for programme, cost in case.costs.items()),
+            *(
+                f"Unit costs of “{programme.name}”: {cost}."
+                for programme, cost in case.costs.items()
+            ),
             f"Costs are discounted at {100 * case.prices.cost_discount:g}% a year.",
             f"Rates can be at most {highest} (an assumption).",
             *([anchored] if (self.engine.ratios != 1).any() else []),
