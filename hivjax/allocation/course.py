@@ -73,7 +73,6 @@ def course(members: Ensemble, layout: Layout, step: float, prices: Prices, plans
     return _follow(members, schedules, layout, step, prices, detailed=False)
 
 
-@eqx.filter_jit
 def detailed_course(
     members: Ensemble, layout: Layout, step: float, prices: Prices, plans: Any, planned: Any
 ) -> Array:

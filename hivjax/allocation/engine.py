@@ -3,18 +3,20 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from hivjax.allocation.constraints import Limit
-from hivjax.allocation.course import Prices, detailed_course, objective_by_draw
+from hivjax.allocation.course import Prices, objective_by_draw
+from hivjax.allocation.judge import Judge
 from hivjax.allocation.lagrangian import Duals, Task, plans_at
 from hivjax.allocation.layout import Layout
 from hivjax.allocation.objective import tail_mean
 from hivjax.allocation.question import Answer, Evidence, Question, as_table, as_task, point_for
-from hivjax.allocation.search import End, Found, Start, search
+from hivjax.allocation.search import End, Found, Start
+from hivjax.allocation.searches import Searches
 from hivjax.core import Ensemble, Progress, no_progress
 from hivjax.errors import SolveError
 
@@ -28,9 +30,7 @@ _FINER = 4  # Every reported number comes from steps this many times shorter tha
 # A search's own solve may be this far out at the extreme plans. The finer one corrects its limits,
 # and near an optimum an error in the gradient costs only its square.
 _ROUGHEST = 1e-2
-_BATCH = 16
 _FIRST_PENALTY = 30.0
-_REMEMBERED_BYTES = 50_000_000
 
 
 class _Candidate(NamedTuple):
@@ -65,26 +65,29 @@ class Engine:
     layout: Layout
     step: float = 1.0
     progress: Progress = no_progress
-    _recent: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
 
-    def courses(self, prices: Prices, plans: np.ndarray | None) -> np.ndarray:
-        """Each member's course under one plan, one for each draw, or none for the status quo."""
-        each, planned = np.zeros((len(self.members), *self.layout.shape)), plans is not None
+    def courses(self, prices: Prices, plans: np.ndarray | None, own: bool = False) -> np.ndarray:
+        """Each member's course under one plan, one for each draw, or none for the status quo.
+
+        `own` leaves out the members that the optimiser does not see.
+        """
+        each = None
         if plans is not None:
+            each = np.zeros((len(self.members), *self.layout.shape))
             each[: self.draws] = plans
             each[self.draws :] = each[0]
-        key = b"".join(np.asarray(x).tobytes() for x in (*prices, each[: self.draws], planned))
-        if key not in self._recent:
-            rates, step = each * self.ratios[:, None], self.step / _FINER
-            new = detailed_course(self.members, self.layout, step, prices, rates, np.array(planned))
-            if len(self._recent) * new.nbytes > _REMEMBERED_BYTES:
-                self._recent.clear()
-            self._recent[key] = np.asarray(new)
-        return self._recent[key]
+        return self._judge.courses(prices, each, self.draws if own else len(self.members))
 
     def expected(self, courses: np.ndarray) -> np.ndarray:
         """The mean course of the optimiser's draws."""
         return courses[: self.draws].mean(axis=0)
+
+    def prepare(self, question: Question) -> None:
+        """Set XLA to work on both programs at once, for questions shaped like this one."""
+        self._judge.prepare(question.prices)
+        any_course = np.ones((1, 1, len(self.layout.columns())))
+        task = as_task(question, self.layout, any_course, self.ratios[: self.draws])
+        self._search.prepare(task, self._start(task, question.low, 0))
 
     def reordered(self, order: np.ndarray) -> "Engine":
         return replace(self, members=self.members.take(order), ratios=self.ratios[order])
@@ -124,6 +127,10 @@ class Engine:
         self.progress(label, 1.0)
         return answers
 
+    @cached_property
+    def _judge(self) -> Judge:
+        return Judge(self.members, self.ratios, self.layout, self.step / _FINER)
+
     def _is_accurate(self, question: Question) -> bool:
         plans = [np.broadcast_to(end, self.layout.shape) for end in (question.low, question.high)]
         fine = [self.courses(question.prices, plan) for plan in plans]
@@ -156,7 +163,7 @@ class Engine:
         rows = []
         for work in works:
             reading = work.best.reading
-            fine = self.courses(work.task.prices, plans_at(work.task, work.best.point))
+            fine = self.courses(work.task.prices, plans_at(work.task, work.best.point), own=True)
             drift = self.expected(fine)[:, : reading.course.shape[1]] - reading.course
             aims = [_aim(limit, drift, margin) for limit in work.question.limits]
             work.task = work.task._replace(limits=as_table(aims))
@@ -182,7 +189,9 @@ class Engine:
         return [self._answer(*row) for row in zip(works, chosen, self._search(rows), strict=True)]
 
     def _answer(self, work: _Work, best: _Candidate, end: End) -> Answer:
-        if not np.isfinite(best.courses).all() or not np.isfinite(end.gain):
+        plans = plans_at(work.task, best.point)
+        courses = self.courses(work.task.prices, plans)
+        if not np.isfinite(courses).all() or not np.isfinite(end.gain):
             raise SolveError("The equations could not be solved under the plan. Lower max_rate.")
         limits, expected = work.question.limits, self.expected(best.courses)
         multipliers = end.found.reading.duals.multipliers[: len(limits)]
@@ -197,17 +206,17 @@ class Engine:
             evaluations=work.evaluations,
             converged=best.violation <= TOLERANCE and residual <= AGREEMENT,
         )
-        return Answer(plans_at(work.task, best.point), best.courses, multipliers, evidence)
+        return Answer(plans, courses, multipliers, evidence)
 
     def _candidate(self, work: _Work, point: np.ndarray) -> _Candidate:
         question = work.question
-        courses = self.courses(question.prices, plans_at(work.task, point))
+        courses = self.courses(question.prices, plans_at(work.task, point), own=True)
         if not np.isfinite(courses).all():
             return _Candidate(point, courses, math.inf, math.inf)
         expected = self.expected(courses)
         firm = [limit.excess(expected) for limit in question.limits if not limit.elastic]
         elastic = [limit.excess(expected) for limit in question.limits if limit.elastic]
-        values = objective_by_draw(self.layout, question.prices, courses[: self.draws])
+        values = objective_by_draw(self.layout, question.prices, courses)
         value = max(elastic, default=tail_mean(values, question.tail))
         return _Candidate(point, courses, max([0.0, *firm]), value)
 
@@ -218,7 +227,7 @@ class Engine:
         return float(np.max(np.abs(np.subtract(coarse, fine)) / np.maximum(fine, 1e-300)))
 
     def _task(self, question: Question) -> Task:
-        status_quo = self.courses(question.prices, None)[: self.draws]
+        status_quo = self.courses(question.prices, None, own=True)
         return as_task(question, self.layout, status_quo, self.ratios[: self.draws])
 
     def _start(self, task: Task, plan: np.ndarray, evaluations: int, inside: float = 0.0) -> Start:
@@ -228,30 +237,9 @@ class Engine:
         point[:-1] = np.clip(point[:-1], inside, 1 - inside)
         return Start(point, duals, 3e-3, 1e-4, evaluations)
 
-    def _search(
-        self, rows: Sequence[tuple[Task, Start]], report: Callable[[float], None] | None = None
-    ) -> list[End]:
-        """`search` in batches of one shape, dealt out so that the devices get equal shares."""
-        devices = min(jax.local_device_count(), _BATCH)
-        size = devices * math.ceil(_BATCH / devices)
-        seats = np.arange(size).reshape(devices, -1).T.ravel()
-        own = self.members.take(slice(self.draws))
-        ends: list[End] = []
-        while len(ends) < len(rows):
-            batch = rows[len(ends) : len(ends) + size]
-            alike = [len(task.limits.bound) == len(batch[0][0].limits.bound) for task, _ in batch]
-            batch = batch[: [*alike, False].index(False)]
-            idle = batch[0][0], batch[0][1]._replace(evaluations=0)
-            seated = [batch[i] if i < len(batch) else idle for i in np.argsort(seats)]
-            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *seated)
-            leaves, tree = jax.tree.flatten(
-                jax.device_get(search(own, self.layout, self.step, *stacked))
-            )
-            for seat in seats[: len(batch)]:
-                ends.append(jax.tree.unflatten(tree, [leaf[seat] for leaf in leaves]))
-            if report:
-                report(len(ends) / len(rows))
-        return ends
+    @cached_property
+    def _search(self) -> Searches:
+        return Searches(self.members.take(slice(self.draws)), self.layout, self.step)
 
 
 def _aim(limit: Limit, drift: np.ndarray, margin: float) -> Limit:

@@ -221,7 +221,7 @@ class Planner:
         return [*hints[:1], *map(self.between, (1.0, 0.05, *random))][:count]
 
     def _expected(self, case: Case, plan: np.ndarray | None) -> np.ndarray:
-        return self.engine.expected(self.engine.courses(case.prices, plan))
+        return self.engine.expected(self.engine.courses(case.prices, plan, own=True))
 
     def _typical_cost(self, case: Case) -> float:
         courses = (self._expected(case, plan) for plan in (None, self.between(1)))

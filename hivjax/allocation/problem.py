@@ -212,9 +212,11 @@ class Problem:
     def _planner(self) -> Planner:
         planner = self._unchecked
         planner.engine.progress("Compiling the optimiser", 0.0)
-        planner = replace(planner, engine=planner.engine.stratified(self._prices, planner.seed))
         case = Case(self._costs, self._prices, Caps.unlimited(self._layout), ())
-        return replace(planner, engine=planner.engine.accurate_for(planner.question(case, [], [])))
+        question = planner.question(case, [], [])
+        planner.engine.prepare(question)
+        engine = planner.engine.stratified(self._prices, planner.seed)
+        return replace(planner, engine=engine.accurate_for(question))
 
     @cached_property
     def _case(self) -> Case:
@@ -247,7 +249,7 @@ class Problem:
         caps = Caps.unlimited(self._layout)
         if self._budget:
             caps = self._budget.in_money(
-                self._layout, engine.expected(engine.courses(prices, None))
+                self._layout, engine.expected(engine.courses(prices, None, own=True))
             )
         return Case(costs, prices, caps, self._requirements)
 

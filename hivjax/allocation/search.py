@@ -7,7 +7,6 @@ the multipliers are one loop, so that the gradient of the solve is compiled only
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -17,6 +16,7 @@ from hivjax.allocation.lagrangian import Duals, Reading, Task, augmented_lagrang
 from hivjax.allocation.layout import Layout
 from hivjax.core import Ensemble
 from hivjax.core.devices import spread
+from hivjax.core.hoist import without_constants
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=12)
 _LONGEST_TURN = 0.4  # Radians in one step.
@@ -73,7 +73,6 @@ def gains(point: Any, slope: Any) -> Any:
     return abs(slope) * jnp.asarray(room).at[-1].set(1.0)
 
 
-@eqx.filter_jit
 def search(members: Ensemble, layout: Layout, step: float, tasks: Task, starts: Start) -> End:
     """The end of a search for each task and start."""
 
@@ -81,13 +80,15 @@ def search(members: Ensemble, layout: Layout, step: float, tasks: Task, starts: 
         task, start = row
         gradient = jax.value_and_grad(augmented_lagrangian, has_aux=True)
 
-        def evaluate(point: Array, duals: Duals) -> Found:
-            (value, reading), slope = gradient(point, duals, task, members, layout, step)
-            return Found(point, value, slope, reading)
+        def found_at(place: tuple[Array, Duals]) -> Found:
+            (value, reading), slope = gradient(*place, task, members, layout, step)
+            return Found(place[0], value, slope, reading)
+
+        evaluate, _ = without_constants(found_at, (start.point, start.duals))
 
         def advance(loop: _Loop) -> _Loop:
             angles = loop.angles + loop.length * loop.direction
-            trial = evaluate(_point(angles * task.stretch), loop.duals)
+            trial = evaluate((_point(angles * task.stretch), loop.duals))
             return _advance(loop, trial, angles, task.stretch, start)
 
         last = jax.lax.while_loop(

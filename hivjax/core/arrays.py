@@ -32,3 +32,14 @@ def ratio(part: Array, whole: Array) -> Array:
     """`part / whole`, but 0 with a finite gradient where `whole` is 0."""
     empty = whole == 0
     return jnp.where(empty, 0.0, part / jnp.where(empty, 1.0, whole))
+
+
+def with_row(table: Any, index: Array, row: Any) -> Any:
+    """A pytree of arrays with one row of each replaced."""
+
+    def leaf(rows: Array, new: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(
+            rows, new, index, 0, allow_negative_indices=False
+        )
+
+    return jax.tree.map(leaf, table, row)

@@ -1,6 +1,7 @@
 """Spreading independent pieces of work over the local devices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -27,26 +28,35 @@ def local_devices(device: str | None) -> list[Any]:
         ) from None
 
 
-def spread(function: Callable[[Any], Any], rows: Any) -> Any:
-    """`function` of each row of a pytree, with the rows sharded over devices. For use under jit.
+def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """`function` of each item, a thread for each device. For calls of compiled code."""
+    if len(items) == 1:
+        return [function(items[0])]
+    with ThreadPoolExecutor(jax.local_device_count()) as threads:
+        return list(threads.map(function, items))
 
-    A CPU core takes its rows one after another, so a short chain or search never waits for a long
+
+def in_turn(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`function` of each row of a pytree, on one device. For use under jit.
+
+    A CPU core takes its rows one after another, so a short solve or chain never waits for a long
     one. An accelerator takes them all at once, which is the only way to fill it.
     """
+    if jax.local_devices()[0].platform == "cpu":
+        return jax.lax.map(function, rows)
+    return jax.vmap(function)(rows)
+
+
+def spread(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`in_turn`, with the rows sharded over devices."""
     count = len(jax.tree.leaves(rows)[0])
     devices = jax.local_devices()[:count]
-
-    def on_one_device(share: Any) -> Any:
-        if devices[0].platform == "cpu":
-            return jax.lax.map(function, share)
-        return jax.vmap(function)(share)
-
     if len(devices) == 1:
-        return on_one_device(rows)
+        return in_turn(function, rows)
     function = _traced(function, jax.tree.map(lambda leaf: leaf[0], rows))
     padded = np.minimum(np.arange(count + -count % len(devices)), count - 1)
     sharded = jax.shard_map(
-        on_one_device,
+        lambda share: in_turn(function, share),
         mesh=Mesh(np.array(devices), ("rows",)),
         in_specs=PartitionSpec("rows"),
         out_specs=PartitionSpec("rows"),

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from hivjax.core.delay import DelayModel, method_of_steps
+from hivjax.core.devices import in_turn
 from hivjax.core.ensemble import Ensemble
 from hivjax.core.flows import State, net_change
 from hivjax.core.lanes import over_lanes
@@ -39,7 +40,9 @@ def solve(
         path = _integrate(subject, lambda f: lambda *xs: f(subject, *xs), times, solver, integrands)
         return _checked(path)
     if isinstance(solver, Adaptive):
-        return subject.map(lambda member: solve(member, times, solver, integrands))
+        return in_turn(
+            lambda row: solve(subject.member(row), times, solver, integrands), subject.varying
+        )
 
     # On a shared grid the members form one equation.
     columns = jax.tree.map(lambda rows: jnp.moveaxis(rows, 0, -1), subject.varying)

@@ -1,6 +1,5 @@
 """Two ways to integrate with diffrax: adaptive for any input, and fixed steps for speed."""
 
-import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -15,7 +14,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from hivjax.core.hoist import split_off_time
-from hivjax.core.tsit5 import ALONG, INSIDE, GridTsit5
+from hivjax.core.march import Course, march
+from hivjax.core.tsit5 import ALONG, INSIDE
 
 Field = Callable[[Array, Any], Any]
 """The derivative of a pytree `z`, given the time and `z`."""
@@ -77,7 +77,7 @@ class FixedSteps:
 
     It has no error control, so its user checks the answer against a finer solve. It drives
     diffrax's stepping interface from a scan, which unlike `diffeqsolve` needs no run-time checks
-    and no checkpointed loop.
+    and no checkpointed loop. It has reverse-mode derivatives only.
 
     Attributes:
         meets_jumps: Also stop at each jump, which makes the solve smooth in that jump's time.
@@ -93,26 +93,14 @@ class FixedSteps:
         grid, wanted = subdivide(times, self.step)
         if self.meets_jumps and jumps.size:
             grid, wanted = _with_jumps(grid, wanted, jumps)
-        inputs, rest = split_off_time(field, jnp.asarray(grid[0]), z0)
-        by_stage = jax.vmap(jax.vmap(inputs))(
-            grid[:-1, None] + (grid[1:] - grid[:-1])[:, None] * ALONG
-        )
+        constants, inputs, rest, _ = split_off_time(field, jnp.asarray(grid[0]), z0)
+        lengths = jnp.diff(grid)
+        by_stage = jax.vmap(jax.vmap(inputs))(grid[:-1, None] + lengths[:, None] * ALONG)
         pack, unpack = _packing(z0)
-
-        # The gradient keeps each stage's state and works the rest out again, which is quicker.
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def slope(t: Any, y: Any, inputs: Any) -> Any:
-            return pack(rest(inputs, unpack(y)))
-
-        term, method = diffrax.ODETerm(slope), GridTsit5()
-
-        def advance(carry: tuple[Any, Any], row: Any) -> tuple[Any, Any]:
-            (y, room), (left, right, inputs) = carry, row
-            y, _, _, room, _ = method.step(term, left, right, y, inputs, room, False)
-            return (y, room), y
-
-        first = pack(z0), method.init(term, grid[0], grid[1], pack(z0), None)
-        (last, _), path = jax.lax.scan(advance, first, (grid[:-1], grid[1:], by_stage))
+        last, path = march(
+            Course(pack(z0), constants, lengths, by_stage),
+            lambda constants, inputs, y: pack(rest(constants, inputs, unpack(y))),
+        )
         if len(times) == 2:  # The path goes unused, and so is never stored.
             path, wanted = jax.tree.map(lambda leaf: leaf[None], last), np.arange(2)
         return jax.vmap(unpack)(_rows(pack(z0), path, wanted)), jnp.array(True)

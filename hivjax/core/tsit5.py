@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from hivjax.core.arrays import with_row
+
 # Stages stay this share of a step inside it, so a jump on the grid falls between two steps.
 INSIDE = 1e-9
 STAGES = 6
@@ -16,7 +18,7 @@ STAGES = 6
 _TABLEAU = diffrax.Tsit5.tableau
 # How far along a step each stage lies, and the weights of the slopes in the state that follows it.
 ALONG = np.clip([0, *_TABLEAU.c[: STAGES - 1]], INSIDE, 1 - INSIDE)
-_WEIGHTS = np.array([np.pad(row, (0, STAGES - len(row))) for row in _TABLEAU.a_lower])
+WEIGHTS = np.array([np.pad(row, (0, STAGES - len(row))) for row in _TABLEAU.a_lower])
 
 
 class GridTsit5(diffrax.AbstractSolver):
@@ -44,24 +46,20 @@ class GridTsit5(diffrax.AbstractSolver):
     ) -> tuple[Any, None, dict[str, Any], Any, Any]:
         def stage(carry: tuple[Any, Any], row: Any) -> tuple[Any, None]:
             (y, slopes), (index, t, weights, stage_args) = carry, row
-            slopes = jax.tree.map(
-                lambda rows, new: lax.dynamic_update_index_in_dim(
-                    rows, new, index, 0, allow_negative_indices=False
-                ),
-                slopes,
-                terms.vf(t, y, stage_args),
-            )
-            return (_advance(y0, weights[:-1], slopes), slopes), None
+            slopes = with_row(slopes, index, terms.vf(t, y, stage_args))
+            return (combined(y0, weights[:-1], slopes), slopes), None
 
-        weights = (t1 - t0) * _WEIGHTS
+        weights = (t1 - t0) * WEIGHTS
         rows = np.arange(STAGES), t0 + (t1 - t0) * ALONG, weights, args
         (_, slopes), _ = lax.scan(stage, (y0, solver_state), rows)
         # Outside the loop, so that running totals, which no stage reads, are added up only here.
-        y1 = _advance(y0, weights[-1], slopes)
+        y1 = combined(y0, weights[-1], slopes)
         return y1, None, {"y0": y0, "y1": y1}, slopes, diffrax.RESULTS.successful
 
 
-def _advance(y0: Any, weights: Array, slopes: Any) -> Any:
+def combined(y0: Any, weights: Any, slopes: Any) -> Any:
+    """`y0` plus a weighted sum of the first rows of `slopes`."""
+
     def leaf(start: Array, rows: Array) -> Array:
         return start + (weights.reshape(-1, *[1] * start.ndim) * rows[: len(weights)]).sum(axis=0)
 

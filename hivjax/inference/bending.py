@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -19,6 +18,9 @@ SPREAD = 1.4
 # A point whose energy is this much above a normal's lies where no chain will go.
 OUT_OF_REACH = 15.0
 RIDGE_PENALTY = 0.1
+# A search ends where the slope is this small, in units of the posterior's width.
+LEVEL = 0.5
+MOST_STEPS = 20
 
 
 def bent(target: Target, rng: np.random.Generator, report: Callable[[float], None]) -> Target:
@@ -36,9 +38,7 @@ def _fitted(function: EnergyAndGradient, size: int, shifted: int, rng: np.random
     free, others = np.arange(size) >= shifted, size - shifted
     terms = others + math.comb(min(others, QUADRATIC) + 1, 2) + math.comb(min(others, CUBIC) + 2, 3)
     starts = SPREAD * rng.standard_normal((20 + round(POINTS_PER_TERM * terms), size)) * free
-    with ThreadPoolExecutor(2) as threads:  # One does SciPy's part while XLA works for the other.
-        found = list(threads.map(lambda z: _floor(function, z, shifted), starts))
-    floors, energies, tilts = map(np.array, zip(*found, strict=True))
+    floors, energies, tilts = _floors(function, starts, shifted)
     reached = energies - function(np.zeros(size))[0] - (starts**2).sum(1) / 2 < OUT_OF_REACH
     bend = Bend.straight(size)
     if reached.mean() < 0.5:
@@ -50,21 +50,42 @@ def _fitted(function: EnergyAndGradient, size: int, shifted: int, rng: np.random
     return bend._replace(coefficients=np.linalg.solve(penalised, design.T @ shifts))
 
 
-def _floor(
-    function: EnergyAndGradient, start: np.ndarray, shifted: int
-) -> tuple[np.ndarray, float, np.ndarray]:
-    """The lowest point along the first coordinates, its energy, and which way the wall tilts."""
-    from scipy.optimize import minimize
+def _floors(
+    function: EnergyAndGradient, starts: np.ndarray, shifted: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each start: the lowest point along the first coordinates, its energy, and the tilt.
 
-    gradients = []
+    This is BFGS for all starts in step, since SciPy's would take longer than the gradients do.
+    """
+    z, (energy, gradient) = starts.copy(), function(starts)
+    first_gradient, length = gradient.copy(), np.ones(len(z))
+    inverse = np.tile(np.eye(shifted), (len(z), 1, 1))  # In this chart the curvature is about 1.
+    for _ in range(MOST_STEPS):
+        going = np.flatnonzero(np.abs(gradient[:, :shifted]).max(axis=1) > LEVEL)
+        if not going.size:
+            break
+        move = -length[going, None] * np.matvec(inverse[going], gradient[going, :shifted])
+        trial = z[going] + np.pad(move, [(0, 0), (0, z.shape[1] - shifted)])
+        new_energy, new_gradient = function(trial)
+        lower = new_energy < energy[going]
+        length[going] = np.where(lower, 1.0, length[going] / 4)
+        moved, turned = going[lower], (new_gradient - gradient[going])[lower, :shifted]
+        inverse[moved] = _updated(inverse[moved], move[lower], turned)
+        z[moved], energy[moved], gradient[moved] = (
+            trial[lower],
+            new_energy[lower],
+            new_gradient[lower],
+        )
+    level = np.abs(gradient[:, :shifted]).max(axis=1) <= LEVEL
+    z[:, :shifted] -= np.matvec(inverse, gradient[:, :shifted])
+    tilts = (first_gradient - gradient) * (np.arange(z.shape[1]) >= shifted)
+    sizes = np.linalg.norm(tilts, axis=1, keepdims=True)
+    return z, np.where(level, energy, np.inf), tilts / np.where(sizes > 0, sizes, 1)
 
-    def across(u: np.ndarray) -> tuple[float, np.ndarray]:
-        energy, gradient = function(np.concatenate([u, start[shifted:]]))
-        gradients.append(gradient)
-        return energy, gradient[:shifted]
 
-    found = minimize(across, start[:shifted], jac=True, options={"gtol": 0.5, "maxiter": 15})
-    lowest = found.x - found.hess_inv @ found.jac if found.success else found.x
-    tilt = (gradients[0] - gradients[-1]) * (np.arange(len(start)) >= shifted)
-    energy = found.fun if found.success else math.inf
-    return np.concatenate([lowest, start[shifted:]]), energy, tilt / (np.linalg.norm(tilt) or 1)
+def _updated(inverse: np.ndarray, move: np.ndarray, turned: np.ndarray) -> np.ndarray:
+    """BFGS's update of each inverse Hessian, except where the curvature was not positive."""
+    curvature = np.vecdot(move, turned)
+    scaled = (move / np.where(curvature > 0, curvature, np.inf)[:, None])[:, :, None]
+    shear = np.eye(move.shape[1]) - scaled * turned[:, None]
+    return shear @ inverse @ shear.mT + scaled * move[:, None]

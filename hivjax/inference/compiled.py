@@ -1,66 +1,66 @@
-"""Functions of a target for calls from Python: flattened once, and compiled in the background."""
+"""A target's energy, gradient and `Point`, for calls from Python with any number of rows."""
 
-import functools
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from hivjax.core.arrays import with_row
+from hivjax.core.compiling import compiled
+from hivjax.core.devices import in_threads
+from hivjax.core.hoist import without_constants
 from hivjax.inference.laplace import EnergyAndGradient
-from hivjax.inference.target import Point, Target
+from hivjax.inference.target import Point, Target, with_gradient
 
-_COMPILERS = ThreadPoolExecutor(2)
-
-
-def compiled(function: Callable[..., Any], target: Target, *examples: Any) -> Callable[..., Any]:
-    """`function` of this target and of arguments like `examples`. Only a call waits for XLA."""
-    arrays, static = eqx.partition(target, eqx.is_array)
-    leaves, structure = jax.tree.flatten(jax.device_put(arrays))
-    rest, layout = jax.tree.flatten(static)
-    given, arguments = jax.tree.flatten((leaves, examples))
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in given)
-    code = _code(function, structure, layout, tuple(rest), arguments, shapes)
-    return lambda *arguments: code.result()(leaves, arguments)
-
-
-@functools.lru_cache(32)
-def _code(
-    function: Callable[..., Any],
-    structure: Any,
-    layout: Any,
-    rest: tuple[Any, ...],
-    arguments: Any,
-    shapes: tuple[Any, ...],
-) -> Future[Any]:
-    def of_leaves(leaves: list[Any], others: tuple[Any, ...]) -> Any:
-        return function(eqx.combine(structure.unflatten(leaves), layout.unflatten(rest)), *others)
-
-    return _COMPILERS.submit(jax.jit(of_leaves).lower(*arguments.unflatten(shapes)).compile)
+ROWS_A_CALL = 32
 
 
 def energy_and_gradient(target: Target) -> EnergyAndGradient:
-    function = compiled(with_gradient, target, np.zeros(target.size))
+    function = _of_rows(with_gradient, target, lambda found: found[:2])
 
-    def as_numpy(z: np.ndarray) -> tuple[float, np.ndarray]:
-        (energy, _), gradient = function(z)
-        return float(energy), np.asarray(gradient)
+    def for_any_shape(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        energy, gradient = function(z.reshape(-1, z.shape[-1]))
+        return energy.reshape(z.shape[:-1]), gradient.reshape(z.shape)
 
-    return as_numpy
+    return for_any_shape
 
 
 def points(target: Target, *, reuse_gradient: bool = True) -> Callable[[np.ndarray], Point]:
     """From rows to the `Point` at each. The gradient's code is slower, but is compiled anyway."""
-    chosen = with_gradient if reuse_gradient else _without_gradient
-    function = compiled(chosen, target, np.zeros(target.size))
-    return lambda zs: jax.tree.map(lambda *rows: np.stack(rows), *(function(z)[0][1] for z in zs))
+    if reuse_gradient:
+        return _of_rows(with_gradient, target, lambda found: found[2])
+    return _of_rows(Target.point, target, lambda found: found)
 
 
-def with_gradient(target: Target, z: Any) -> Any:
-    return jax.value_and_grad(target.energy, has_aux=True)(z)
+def _of_rows(
+    function: Callable[[Target, Array], Any], target: Target, wanted: Callable[[Any], Any]
+) -> Callable[[np.ndarray], Any]:
+    run = compiled(
+        _row_by_row, (function, target), np.zeros((ROWS_A_CALL, target.size)), np.int32(0)
+    )
+
+    def of_few(rows: np.ndarray) -> Any:
+        found = run(np.resize(rows, (ROWS_A_CALL, rows.shape[1])), np.int32(len(rows)))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(rows)], wanted(found))
+
+    def of_many(rows: np.ndarray) -> Any:
+        parts = in_threads(of_few, np.array_split(rows, -(-len(rows) // ROWS_A_CALL)))
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+    return of_many
 
 
-def _without_gradient(target: Target, z: Any) -> Any:
-    return target.energy(z), None
+def _row_by_row(
+    function: Callable[[Target, Array], Any], target: Target, rows: Array, used: Array
+) -> Any:
+    """`function` of the first `used` rows, so that any number of them shares one compilation."""
+    one, shapes = without_constants(lambda z: function(target, z), rows[0])
+
+    def fill(at: Array, table: Any) -> Any:
+        return with_row(table, at, one(rows[at]))
+
+    empty = jax.tree.map(lambda leaf: jnp.zeros((len(rows), *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.fori_loop(jnp.zeros_like(used), used, fill, empty)

@@ -24,7 +24,7 @@ class Diagnostics:
     Attributes:
         draws: In each chain.
         max_rhat, min_ess_bulk, min_ess_tail, divergences: None unless the method is "nuts".
-        solver_error: The largest relative gap from an adaptive solve, in a sample of the draws.
+        solver_error: The largest relative gap from a finer solve, in a sample of the draws.
         dropped: Draws left out because the model cannot be solved there.
         restarts: How often sampling began again with shorter steps, after a divergence.
     """

@@ -6,19 +6,20 @@ import numpy as np
 
 from hivjax.inference.chart import Affine
 
-EnergyAndGradient = Callable[[np.ndarray], tuple[float, np.ndarray]]
+EnergyAndGradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""At one point, or at each row of an array."""
 
 STARTS = 4
 REJECTED = 1e15  # SciPy's line search backs away from a large number, but not from infinity.
 
 
 def finite(function: EnergyAndGradient) -> EnergyAndGradient:
-    """`function` in the form that SciPy's minimisers can bear."""
+    """`function` in the form that minimisers can bear."""
 
-    def guarded(x: np.ndarray) -> tuple[float, np.ndarray]:
+    def guarded(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         energy, gradient = function(x)
-        usable = np.isfinite(energy) and np.isfinite(gradient).all()
-        return (energy, gradient) if usable else (REJECTED, np.zeros_like(x))
+        usable = np.isfinite(energy) & np.isfinite(gradient).all(axis=-1)
+        return np.where(usable, energy, REJECTED), np.where(usable[..., None], gradient, 0.0)
 
     return guarded
 
@@ -35,12 +36,13 @@ def approximate(function: EnergyAndGradient, prior_draws: np.ndarray) -> Affine 
     scale = (upper - lower) / 2
 
     @finite
-    def standardised(z: np.ndarray) -> tuple[float, np.ndarray]:
+    def standardised(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         energy, gradient = function(centre + scale * z)
         return energy, scale * gradient
 
-    candidates = sorted((prior_draws[:100] - centre) / scale, key=lambda z: standardised(z)[0])
-    starts = [np.zeros_like(centre), *candidates[: STARTS - 1]]
+    candidates = (prior_draws[:100] - centre) / scale
+    order = np.argsort(standardised(candidates)[0], kind="stable")
+    starts = [np.zeros_like(centre), *candidates[order[: STARTS - 1]]]
     searches = [minimize(standardised, z, jac=True, options={"gtol": 1e-3}) for z in starts]
     best = min(searches, key=lambda search: search.fun)
     if best.fun >= REJECTED:
@@ -53,5 +55,6 @@ def approximate(function: EnergyAndGradient, prior_draws: np.ndarray) -> Affine 
 
 def _hessian(function: EnergyAndGradient, z: np.ndarray, step: float = 1e-5) -> np.ndarray:
     """By differences of exact gradients, which spares compiling a second derivative."""
-    rows = [function(z + shift)[1] - function(z - shift)[1] for shift in step * np.eye(len(z))]
-    return (np.array(rows) + np.array(rows).T) / (4 * step)
+    shifts = step * np.eye(len(z))
+    rows = function(z + shifts)[1] - function(z - shifts)[1]
+    return (rows + rows.T) / (4 * step)

@@ -15,10 +15,12 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
 
+from hivjax.core.compiling import compiled
 from hivjax.core.devices import spread
+from hivjax.core.hoist import without_constants
 from hivjax.inference.chart import Affine
-from hivjax.inference.compiled import compiled, energy_and_gradient
-from hivjax.inference.target import Target
+from hivjax.inference.compiled import energy_and_gradient
+from hivjax.inference.target import Target, with_gradient
 
 BLOCK = 50
 MAX_TREE_DEPTH = 9
@@ -72,8 +74,7 @@ class Chains:
 
     def _block(self, acceptance: float, tuning: float) -> tuple[Draws, np.ndarray]:
         block = compiled_block(self.target, len(self.z))
-        found = map(energy_and_gradient(self.target), self.z)
-        starts = ParamInfo(self.z, *map(np.array, zip(*found, strict=True)))
+        starts = ParamInfo(self.z, *energy_and_gradient(self.target)(self.z))
         seeds = self.rng.integers(2**32, size=(len(self.z), 2), dtype=np.uint32)
         settings = np.array([np.log(self.step_size), acceptance, tuning])
         draws, log_steps = jax.device_get(block(starts, seeds, settings))
@@ -83,7 +84,7 @@ class Chains:
 
 def compiled_block(target: Target, chains: int) -> Callable[..., tuple[Draws, Array]]:
     z, seeds = np.zeros((chains, target.size)), np.zeros((chains, 2), np.uint32)
-    return compiled(advance, target, ParamInfo(z, np.zeros(chains), z), seeds, np.zeros(3))
+    return compiled(advance, (target,), ParamInfo(z, np.zeros(chains), z), seeds, np.zeros(3))
 
 
 def advance(
@@ -91,7 +92,7 @@ def advance(
 ) -> tuple[Draws, Array]:
     """`BLOCK` transitions of each chain, and the log step size that each would go on with."""
     log_step, acceptance, tuning = settings
-    begin, transition = hmc(lambda z: target.energy(z)[0], algo="NUTS")
+    begin, transition = hmc(_potential(target), algo="NUTS")
     begin_tuning, tune = dual_averaging(gamma=0.2)
 
     def step(carry: Any, _: None) -> tuple[Any, Draws]:
@@ -117,3 +118,11 @@ def advance(
         return draws, averaging[1]
 
     return spread(chain, (starts, seeds))
+
+
+def _potential(target: Target) -> Callable[[Array], Array]:
+    """The energy, for numpyro to differentiate, with the gradient that is already traced."""
+    both, _ = without_constants(lambda z: with_gradient(target, z)[:2], jnp.zeros(target.size))
+    potential = jax.custom_vjp(lambda z: both(z)[0])
+    potential.defvjp(both, lambda gradient, pull: (pull * gradient,))
+    return potential

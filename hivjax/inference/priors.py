@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +13,15 @@ from jax import Array
 from numpyro.distributions.transforms import biject_to
 
 from hivjax.core import Model
+from hivjax.core.compiling import compiled
 from hivjax.errors import InputError
+
+_IN_NUMPY = {
+    dist.Normal: ("normal", "loc", "scale"),
+    dist.LogNormal: ("lognormal", "loc", "scale"),
+    dist.Beta: ("beta", "concentration1", "concentration0"),
+    dist.Uniform: ("uniform", "low", "high"),
+}
 
 
 @dataclass(frozen=True)
@@ -64,17 +71,31 @@ class Priors:
 
     def sample(self, rng: np.random.Generator, count: int) -> tuple[Any, dict[str, Any]]:
         """Points drawn from the prior, a row each, and the parameters at them."""
-        return jax.device_get(_sample(self, rng.integers(2**32, size=4, dtype=np.uint32), count))
+        drawn = [_by_numpy(prior, rng, (count, *prior.shape())) for prior in self.distributions]
+        seed = rng.integers(2**32, size=4, dtype=np.uint32)
+        return jax.device_get(compiled(_sample, (self, count), drawn, seed)(drawn, seed))
 
 
-@eqx.filter_jit
-def _sample(priors: Priors, seed: Any, count: int) -> tuple[Array, dict[str, Array]]:
+def _by_numpy(prior: Any, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray | None:
+    """Draws from a common family, for which numpyro's sampler would take seconds to compile."""
+    base = prior.base_dist if isinstance(prior, dist.ExpandedDistribution) else prior
+    if type(base) not in _IN_NUMPY:
+        return None
+    method, *names = _IN_NUMPY[type(base)]
+    rows = getattr(rng, method)(*(np.asarray(getattr(base, name)) for name in names), shape)
+    # A beta draw can round to an end of its range, which the unbounded scale cannot hold.
+    return rows.clip(1e-300, 1 - 1e-16) if method == "beta" else rows
+
+
+def _sample(
+    priors: Priors, count: int, drawn: list[Any], seed: Any
+) -> tuple[Array, dict[str, Array]]:
     # XLA's own generator compiles in a fraction of the time that JAX's default takes.
     keys = jax.random.split(jax.random.wrap_key_data(seed, impl="unsafe_rbg"), len(priors.names))
-    columns = [
-        biject_to(prior.support).inv(prior.sample(key, (count,))).reshape(count, -1)
-        for key, prior in zip(keys, priors.distributions, strict=True)
-    ]
+    columns = []
+    for index, (prior, rows) in enumerate(zip(priors.distributions, drawn, strict=True)):
+        rows = prior.sample(keys[index], (count,)) if rows is None else rows
+        columns.append(biject_to(prior.support).inv(rows).reshape(count, -1))
     x = jnp.concatenate(columns, axis=1)
     return x, jax.vmap(priors.constrain)(x)[0]
 

@@ -1,6 +1,6 @@
 """The model's outputs for the people whom the observations describe."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,13 +11,13 @@ from jax import Array
 
 from hivjax import limits
 from hivjax.core import Model
+from hivjax.core.arrays import ratio
 from hivjax.core.outputs import (
     RATIOS,
     measure,
     membership,
     no_totals,
     running_totals,
-    with_ratios,
 )
 from hivjax.core.solve import solve
 from hivjax.core.solvers import Solver
@@ -35,9 +35,14 @@ def key_of(row: Observation) -> Key:
 
 @dataclass(frozen=True)
 class Series:
-    """Which outputs a calibration follows, at every whole year and every observation's date."""
+    """Which outputs a calibration follows, at every whole year and every observation's date.
+
+    Attributes:
+        fitted: How many of the first `keys` the likelihood reads.
+    """
 
     keys: tuple[Key, ...]
+    fitted: int
     times: tuple[float, ...]
     needs_totals: bool
 
@@ -58,27 +63,42 @@ class Series:
         limits.at_most("years to the last observation", end - model.start, limits.YEARS)
         jumps = [t for t in np.hstack([[], *model.breakpoints()]) if model.start < t < end]
         times = np.unique([*np.arange(model.start, end), *jumps, *(row.year for row in rows)])
-        keys = tuple(dict.fromkeys(map(key_of, rows)))
-        return cls(keys, tuple(times.tolist()), any(key[0] in totals for key in keys))
+        fitted = dict.fromkeys(key_of(row) for row in rows if row.use == "fit")
+        keys = tuple(fitted | dict.fromkeys(map(key_of, rows)))
+        return cls(keys, len(fitted), tuple(times.tolist()), any(key[0] in totals for key in keys))
 
     def locate(self, rows: Sequence[Observation]) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's place in the array that `evaluate` returns."""
+        """Each row's place in an array of (key, time)."""
         which = np.array([self.keys.index(key_of(row)) for row in rows])
         return which, np.searchsorted(self.times, [row.year for row in rows])
 
-    def evaluate(self, model: Model, solver: Solver) -> tuple[Array, Array]:
-        """An array of (key, time), and whether the solve succeeded."""
+    def evaluate(self, model: Model, solver: Solver) -> tuple[Array, Array, Array]:
+        """Arrays of (key, time) for the fitted keys and the others, and whether the solve worked.
+
+        They are kept apart so that a sampler never computes the others.
+        """
         times = np.array(self.times)
         path = solve(model, times, solver, running_totals if self.needs_totals else no_totals)
         counts = jax.vmap(lambda t, y: measure(model, t, y))(times, path.states) | path.totals
+        fitted, others = self.keys[: self.fitted], self.keys[self.fitted :]
+        return _outputs(model, counts, fitted), _outputs(model, counts, others), path.ok
 
-        def one(indicator: str, sex: str, residence: str) -> Array:
-            if not model.groups:
-                return with_ratios(counts)[indicator]
-            members = membership(model.groups, sex, residence).astype(float)
-            return with_ratios({k: (v * members).sum(-1) for k, v in counts.items()})[indicator]
 
-        return jnp.stack([one(*key) for key in self.keys]), path.ok
+def _outputs(model: Model, counts: Mapping[str, Array], keys: Sequence[Key]) -> Array:
+    """All keys at once, each as one weighted sum of counts over another, or over 1."""
+    fractions = [RATIOS.get(indicator, (indicator, None)) for indicator, _, _ in keys]
+    names = sorted({name for fraction in fractions for name in fraction if name})
+    weights = np.zeros((2, len(keys), len(names), len(model.groups) or 1))
+    for row, ((_, sex, residence), fraction) in enumerate(zip(keys, fractions, strict=True)):
+        people = membership(model.groups, sex, residence) if model.groups else 1
+        for side, name in enumerate(filter(None, fraction)):
+            weights[side, row, names.index(name)] = people
+    times = len(counts["population"])
+    table = jnp.array([counts[name] for name in names]).reshape(
+        len(names), times, weights.shape[-1]
+    )
+    parts, wholes = jnp.einsum("skng,ntg->skt", weights, table)
+    return ratio(parts, wholes + np.array([not whole for _, whole in fractions])[:, None])
 
 
 def _output_names(model: Model) -> tuple[dict[str, Array], dict[str, Array]]:

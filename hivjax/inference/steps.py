@@ -18,6 +18,7 @@ from hivjax.inference.target import Point, Target
 # Fixed steps may move the log likelihood by this much, which no posterior shows.
 LIKELIHOOD_TOLERANCE = 0.05
 CHECKED_DRAWS = 50
+FINER = 4  # They are checked against steps this many times shorter, which err 1,000 times less.
 # They must also not fail within this many standard deviations, or they would cut off a tail.
 TAILS = 4.0
 MOST_FIXED_STEPS = 2000
@@ -26,9 +27,9 @@ MOST_FIXED_STEPS = 2000
 def compile_ahead(chains: int | None, target: Target) -> None:
     """Set XLA to work on all that a fit will need, while Python gets on with its first steps."""
     compiled.energy_and_gradient(target)
-    _exact_points(target)
     if chains:
         compiled_block(target, chains)
+    _finer_points(target)
 
 
 def with_checked_steps(
@@ -38,7 +39,7 @@ def with_checked_steps(
     draw: Callable[[Target], Sample],
     progress: Progress,
 ) -> Sample:
-    """Sample with the longest fixed steps that agree with an adaptive solve, or adaptively."""
+    """Sample with the longest fixed steps that agree with shorter ones, or adaptively."""
     while True:
         progress("Finding the best fit", 0.0)
         mode = approximate(compiled.energy_and_gradient(target), prior_draws)
@@ -62,15 +63,17 @@ def with_checked_steps(
         prepare(target := replace(target, solver=solver))
 
 
-def _exact_points(target: Target) -> Callable[[np.ndarray], Point]:
-    return compiled.points(replace(target, solver=Adaptive()), reuse_gradient=False)
+def _finer_points(target: Target) -> Callable[[np.ndarray], Point]:
+    solver = target.solver
+    solver = solver if isinstance(solver, Adaptive) else replace(solver, step=solver.step / FINER)
+    return compiled.points(replace(target, solver=solver), reuse_gradient=False)
 
 
 def _gaps(target: Target, z: np.ndarray) -> tuple[float, float]:
-    """The largest gaps from an adaptive solve: in log likelihood, and relative in fitted values."""
+    """The largest gaps from a finer solve: in log likelihood, and relative in fitted values."""
     if isinstance(target.solver, Adaptive):
         return 0.0, 0.0
-    fast, exact = compiled.points(target)(z), _exact_points(target)(z)
+    fast, exact = compiled.points(target)(z), _finer_points(target)(z)
     if not (fast.ok & exact.ok).all():
         return math.inf, math.inf
     ours, true = (points.series[:, *target.places] for points in (fast, exact))
@@ -85,7 +88,10 @@ def _cuts_off(target: Target, centre: np.ndarray, covariance: np.ndarray) -> boo
     reach = TAILS * covariance / np.sqrt(np.diag(covariance) + 1e-300)[:, None]
     tails = centre + np.concatenate([reach, -reach])
     failed = tails[~compiled.points(target)(tails).ok]
-    return bool(len(failed) and _exact_points(target)(failed).ok.any())
+    if not len(failed):
+        return False
+    adaptive = compiled.points(replace(target, solver=Adaptive()), reuse_gradient=False)
+    return bool(adaptive(failed).ok.any())
 
 
 def _met_a_wall(target: Target, sample: Sample) -> bool:

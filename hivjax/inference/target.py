@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -50,15 +51,26 @@ class Target(eqx.Module):
         values, log_prior = self.priors.constrain(self.chart(z))
         own = {k: v for k, v in values.items() if k.partition(".")[0] in self.model.parameters()}
         model = self.model.replace(own)
-        series, ok = self.series.evaluate(model, self.solver)
-        log_likelihood, pointwise = self.likelihood.log_prob(series[self.places], values)
+        fitted, others, ok = self.series.evaluate(model, self.solver)
+        series = jnp.concatenate([fitted, others])
+        log_likelihood, pointwise = self.likelihood.log_prob(fitted[self.places], values)
         ok &= _allowed(model) & jnp.isfinite(log_prior + log_likelihood)
         return Point(values, log_prior, log_likelihood, pointwise, series, ok)
 
-    def energy(self, z: Array) -> tuple[Array, Point]:
-        """Minus the log posterior. It is infinite where the solve fails, which rejects the draw."""
-        point = self.point(z)
-        return jnp.where(point.ok, -point.log_prior - point.log_likelihood, jnp.inf), point
+
+@eqx.filter_jit(inline=True)  # Traced once, for all the programs that hold it.
+def with_gradient(target: Target, z: Array) -> tuple[Array, Array, Point]:
+    """The energy, or minus the log posterior, with its gradient and the point.
+
+    The energy is infinite where the solve fails, which rejects the draw.
+    """
+
+    def energy(z: Array) -> tuple[Array, Point]:
+        point = target.point(z)
+        return -point.log_prior - point.log_likelihood, point
+
+    (value, point), gradient = jax.value_and_grad(energy, has_aux=True)(z)
+    return jnp.where(point.ok, value, jnp.inf), gradient, point
 
 
 def _allowed(model: Model) -> Array:

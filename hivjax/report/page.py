@@ -61,6 +61,9 @@ def page(results: Results) -> str:
 def _embedded(figure: Figure) -> str:
     """A figure as an address. Inside an image, nothing in an SVG can run."""
     image = io.BytesIO()
+    if engine := figure.get_layout_engine():  # Left to savefig, it would draw the figure twice.
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     with matplotlib.rc_context({"svg.hashsalt": "hivjax"}):
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

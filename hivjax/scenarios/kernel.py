@@ -1,7 +1,6 @@
 """The compiled part of a sweep: one job for each chunk of scenarios, sharded over devices."""
 
 import functools
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from hivjax.core import Curve, DelayModel, Ensemble, Flow, Model, State
 from hivjax.core.arrays import ratio
+from hivjax.core.compiling import options_for
 from hivjax.core.outputs import RATIOS, measure, running_totals
 from hivjax.core.solve import solve
 from hivjax.core.solvers import Adaptive, Field, FixedSteps, Solver, subdivide
@@ -22,7 +22,6 @@ FIRST_STEP = 5.0
 # A state changes fastest as it settles from where it was put. So in a run without bends, the steps
 # grow evenly from this share below their mean length to as much above it.
 GRADING = 0.5
-WIDEST_VECTORS = "xla_cpu_prefer_vector_width"
 
 
 @dataclass(frozen=True)
@@ -151,15 +150,7 @@ def _output(model: Model, counts: Mapping[str, Array], name: str) -> Array:
 
 @functools.cache
 def compiled(platform: str) -> Any:
-    """`over_chunks` under jit, on a CPU with its widest vectors unless the user has chosen."""
-    options = {WIDEST_VECTORS: 512}
-    if platform != "cpu" or WIDEST_VECTORS in os.environ.get("XLA_FLAGS", ""):
-        options = {}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # This XLA has no such option.
-        options = {}
-    return jax.jit(over_chunks, static_argnums=(0, 1, 2), compiler_options=options)
+    return jax.jit(over_chunks, static_argnums=(0, 1, 2), compiler_options=options_for(platform))
 
 
 def over_chunks(

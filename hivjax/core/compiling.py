@@ -1,0 +1,72 @@
+"""Compiling the hot paths: with options that suit small equations, and in the background."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+
+# XLA's CPU defaults suit large arrays. For small ones, reductions split into trees and calls to a
+# library only add kernels, each of which must be compiled and dispatched. The older emitters, which
+# JAX 0.10 still has, make as fast a kernel in less time.
+CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+_COMPILERS = ThreadPoolExecutor(2)
+
+
+@functools.cache
+def options_for(platform: str) -> dict[str, Any]:
+    """Those of our options that this XLA knows, and that the user has not set in XLA_FLAGS."""
+    if platform != "cpu":
+        return {}
+    flags, probe = os.environ.get("XLA_FLAGS", ""), jax.jit(lambda: ()).lower()
+
+    def known(name: str) -> bool:
+        try:
+            probe.compile({name: CPU_OPTIONS[name]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {k: value for k, value in CPU_OPTIONS.items() if k not in flags and known(k)}
+
+
+def compiled(
+    function: Callable[..., Any], held: tuple[Any, ...], *examples: Any
+) -> Callable[..., Any]:
+    """`function` of `held` and then of arrays like `examples`. Only a call waits for XLA.
+
+    `held` is flattened once, which keeps calls cheap. New values in its arrays compile nothing.
+    """
+    arrays, static = eqx.partition(held, eqx.is_array)
+    leaves, structure = jax.tree.flatten(jax.device_put(arrays))
+    rest, layout = jax.tree.flatten(static)
+    given, arguments = jax.tree.flatten((leaves, examples))
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in given)
+    code = _code(function, structure, layout, tuple(rest), arguments, shapes)
+    return lambda *arguments: code.result()(leaves, arguments)
+
+
+@functools.lru_cache(64)
+def _code(
+    function: Callable[..., Any],
+    structure: Any,
+    layout: Any,
+    rest: tuple[Any, ...],
+    arguments: Any,
+    shapes: tuple[Any, ...],
+) -> Future[Any]:
+    def of_leaves(leaves: list[Any], others: tuple[Any, ...]) -> Any:
+        return function(*eqx.combine(structure.unflatten(leaves), layout.unflatten(rest)), *others)
+
+    of_leaves.__name__ = function.__name__
+    lowered = jax.jit(of_leaves).lower(*arguments.unflatten(shapes))
+    return _COMPILERS.submit(lowered.compile, options_for(jax.default_backend()))
