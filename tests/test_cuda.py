@@ -13,7 +13,7 @@ from hivjax.allocation.budget import Caps
 from hivjax.allocation.planner import Case
 from hivjax.allocation.search import search
 from hivjax.inference.calibration import target_of
-from hivjax.inference.compiled import with_gradient
+from hivjax.inference.target import with_gradient
 from hivjax.scenarios import kernel
 from hivjax.scenarios.batch import BatchSolver
 from hivjax.scenarios.run import _alone

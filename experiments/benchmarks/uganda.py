@@ -47,7 +47,12 @@ def by_defaults(uganda: Inputs, warmup: int, draws: int) -> list[Any]:
     prior_draws, _ = target.priors.sample(np.random.default_rng(0), 1000)
     start = approximate(energy_and_gradient(target), prior_draws).centre
     target = replace(target, solver=Defaults())
-    kernel = NUTS(potential_fn=lambda z: target.energy(z)[0])
+
+    def energy(z: jax.Array) -> jax.Array:
+        point = target.point(z)
+        return jax.numpy.where(point.ok, -point.log_prior - point.log_likelihood, np.inf)
+
+    kernel = NUTS(potential_fn=energy)
 
     def chain(key: jax.Array) -> Any:
         def step(state: Any, _: None) -> Any:

@@ -48,18 +48,13 @@ def split_off_time(field: Callable[[Array, Any], Any], t: Array, z: Any) -> Spli
         run = part([*whole.constvars, time], _ancestry(whole.eqns, outvars), outvars)
         return lambda t: run(*traced.consts, t)
 
-    loop, structure = (
-        part(fixed + timed + state, inside[::-1], whole.outvars),
-        jax.tree.structure(shapes),
-    )
-    return Split(
-        outside(fixed)(t),
-        outside(timed),
-        lambda constants, inputs, z: structure.unflatten(
-            loop(*constants, *inputs, *jax.tree.leaves(z))
-        ),
-        shapes,
-    )
+    loop = part(fixed + timed + state, inside[::-1], whole.outvars)
+
+    def rest(constants: list[Array], inputs: list[Array], z: Any) -> Any:
+        results = loop(*constants, *inputs, *jax.tree.leaves(z))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return Split(outside(fixed)(t), outside(timed), rest, shapes)
 
 
 def without_constants(function: Callable[[Any], Any], z: Any) -> tuple[Callable[[Any], Any], Any]:

@@ -58,7 +58,8 @@ class Target(eqx.Module):
         return Point(values, log_prior, log_likelihood, pointwise, series, ok)
 
 
-@eqx.filter_jit(inline=True)  # Traced once, for all the programs that hold it.
+# Traced once, for all the programs that hold it.
+@eqx.filter_jit(inline=True)  # type: ignore[call-overload]
 def with_gradient(target: Target, z: Array) -> tuple[Array, Array, Point]:
     """The energy, or minus the log posterior, with its gradient and the point.
 

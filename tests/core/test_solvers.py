@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from hivjax.core import Ensemble
 from hivjax.core.hoist import split_off_time
 from hivjax.core.lanes import over_lanes
+from hivjax.core.solve import solve
 from hivjax.core.solvers import FixedSteps
 from hivjax.models import MODELS, load_model
 
@@ -20,6 +22,43 @@ def test_fixed_steps_are_of_the_fifth_order():
     assert 2**4.5 < error(0.02) / error(0.01) < 2**5.5
 
 
+@pytest.mark.parametrize("size", [3, 60], ids=["packed", "as a tree"])
+@pytest.mark.parametrize("times", [[0.0, 3.0], [0.0, 0.4, 2.0, 3.0]], ids=["the end", "a path"])
+def test_the_gradient_of_fixed_steps_is_that_of_finite_differences(size, times):
+    rng = np.random.default_rng(0)
+    weights = rng.normal(size=(len(times), size))
+
+    def result(x):
+        first, rate, trend, jump = x
+
+        def field(t, z):
+            growth = rate * z["y"] * (1 - z["y"]) * jnp.cos(trend * t) - (t >= jump) * z["y"] / 2
+            return {"y": growth, "total": t * z["y"].sum()}
+
+        z0 = {"y": first * np.linspace(0.5, 1, size), "total": 0 * first}
+        solver = FixedSteps(0.7, meets_jumps=True)
+        path, _ = solver.integrate(field, z0, np.array(times), jump[None])
+        return (weights * path["y"]).sum() + path["total"][-1]
+
+    both, x = jax.jit(jax.value_and_grad(result)), np.array([0.3, 1.2, 0.4, 1.3])
+    differences = [(both(x + h)[0] - both(x - h)[0]) / 2e-6 for h in 1e-6 * np.eye(4)]
+    np.testing.assert_allclose(both(x)[1], differences, rtol=1e-7)
+
+
+def test_the_gradient_through_a_delay_and_an_ensemble_is_that_of_finite_differences():
+    model = load_model("drug-resistance")
+
+    def result(factors):
+        members = Ensemble(model, {"transmission_rate": 0.4 * factors})
+        path = solve(members, model.start + np.array([2.5 * model.delay]), FixedSteps(0.25))
+        return jnp.log(path.totals["cumulative_infections"]).sum()
+
+    both, x = jax.jit(jax.value_and_grad(result)), np.array([0.8, 1.3])
+    differences = [(both(x + h)[0] - both(x - h)[0]) / 2e-6 for h in 1e-6 * np.eye(2)]
+    assert min(differences) > 0.01
+    np.testing.assert_allclose(both(x)[1], differences, rtol=1e-6)
+
+
 @pytest.mark.parametrize("name", sorted(set(MODELS) - {"drug-resistance"}))
 def test_hoisting_and_lanes_leave_a_models_flows_unchanged(name):
     model, rng = load_model(name), np.random.default_rng(0)
@@ -31,8 +70,8 @@ def test_hoisting_and_lanes_leave_a_models_flows_unchanged(name):
 
     @jax.jit
     def both_ways(t):
-        inputs, rest = split_off_time(rates, t, shapes)
-        fast = over_lanes(lambda y: rest(inputs(t), y), states)
+        constants, inputs, rest, _ = split_off_time(rates, t, shapes)
+        fast = over_lanes(lambda y: rest(constants, inputs(t), y), states)
         return fast, jax.vmap(rates, (None, -1), -1)(t, states)
 
     for fast, plain in zip(*both_ways(model.start + 23.4), strict=True):

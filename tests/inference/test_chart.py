@@ -16,8 +16,9 @@ def test_any_bend_preserves_volume_and_so_the_posterior():
 
 def test_a_fitted_bend_straightens_a_banana():
     def banana(z):
-        across = z[0] - 3 * z[1] ** 2
-        return (across**2 + z[1:] @ z[1:]) / 2, np.array([across, z[1] * (1 - 6 * across), z[2]])
+        x, y, w = np.asarray(z).T
+        across = x - 3 * y**2
+        return (across**2 + y**2 + w**2) / 2, np.array([across, y * (1 - 6 * across), w]).T
 
     rng = np.random.default_rng(0)
     bend = _fitted(banana, 3, 1, rng)

@@ -1,0 +1,23 @@
+import numpy as np
+import numpyro.distributions as dist
+from scipy import stats
+
+from hivjax import load_model
+from hivjax.inference.priors import Priors
+
+
+def test_draws_from_the_prior_follow_scipys_distributions():
+    pairs = {
+        "normal": (dist.Normal(1.0, 2.0), stats.norm(1, 2)),
+        "lognormal": (dist.LogNormal(-1.0, 0.5), stats.lognorm(0.5, scale=np.exp(-1))),
+        "beta": (dist.Beta(2.0, 7.0), stats.beta(2, 7)),
+        "uniform": (dist.Uniform(0.2, 0.5), stats.uniform(0.2, 0.3)),
+        "exponential": (dist.Exponential(4.0), stats.expon(scale=0.25)),
+    }
+    nuisance = {name: ours for name, (ours, _) in pairs.items()}
+    priors = Priors.of(load_model("two-sex-art"), {"tau": dist.Beta(2.0, 7.0)}, nuisance)
+    _, values = priors.sample(np.random.default_rng(0), 2000)
+    for name, (_, theirs) in pairs.items():
+        assert stats.kstest(values[name], theirs.cdf).pvalue > 0.001, name
+    assert stats.kstest(values["tau"].ravel(), stats.beta(2, 7).cdf).pvalue > 0.001
+    assert abs(np.corrcoef(values["tau"].T)[0, 1]) < 0.1
