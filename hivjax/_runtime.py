@@ -2,11 +2,15 @@
 
 import os
 import sys
+from pathlib import Path
 
 # Compiles a small loop as one kernel, which makes the gradient of a solve many times faster.
 # It travels as an "extra option", which an XLA that lacks it ignores.
 _FUSE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=100000000"
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
+
+# Where `core.programs` keeps its files. Only a command sets it: a script might patch our code.
+program_folder: Path | None = None
 
 
 def with_fused_loops(flags: str) -> str:
@@ -24,6 +28,15 @@ def configure() -> None:
     if "xla_force_host_platform_device_count" not in flags:
         _set_default("jax_num_cpu_devices", _cores())
     _set_default("jax_enable_x64", True)
+
+
+def cache_compiled_code() -> None:
+    """Turn on JAX's cache, and ours within it."""
+    global program_folder
+    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home / "hivjax"))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    program_folder = Path(cache) / "programs" if cache and "://" not in cache else None
 
 
 def _cores() -> int:

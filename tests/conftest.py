@@ -9,6 +9,7 @@ import filelock
 import pytest
 from hypothesis import settings
 
+from hivjax import _runtime
 from hivjax.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
@@ -20,7 +21,7 @@ def pytest_configure(config):
     # Tests and the commands that they start share compiled code, away from the user's own cache.
     cache = config.rootpath / ".jax_cache"
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    _runtime.cache_compiled_code()
 
 
 @dataclass

@@ -21,6 +21,7 @@ from hivjax.allocation.layout import Layout
 from hivjax.allocation.objective import Objective, as_objective
 from hivjax.allocation.outcome import Allocation, Infeasible, Outcome
 from hivjax.allocation.planner import Case, Planner, granted
+from hivjax.allocation.question import Question
 from hivjax.allocation.rules import follow_rules
 from hivjax.allocation.variants import usual_variants
 from hivjax.core import Ensemble, Model, Progress, no_progress
@@ -212,11 +213,16 @@ class Problem:
     def _planner(self) -> Planner:
         planner = self._unchecked
         planner.engine.progress("Compiling the optimiser", 0.0)
-        case = Case(self._costs, self._prices, Caps.unlimited(self._layout), ())
-        question = planner.question(case, [], [])
-        planner.engine.prepare(question)
+        question = self._prepare()
         engine = planner.engine.stratified(self._prices, planner.seed)
         return replace(planner, engine=engine.accurate_for(question))
+
+    def _prepare(self) -> Question:
+        """Set XLA to work on this problem's code, and give the plainest question that uses it."""
+        case = Case(self._costs, self._prices, Caps.unlimited(self._layout), ())
+        question = self._unchecked.question(case, [], [])
+        self._unchecked.engine.prepare(question)
+        return question
 
     @cached_property
     def _case(self) -> Case:

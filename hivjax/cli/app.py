@@ -1,17 +1,15 @@
 """Gathers the commands, and turns errors and warnings into plain messages."""
 
 import gc
-import os
 import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
-from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import typer
 
-from hivjax import __version__
+from hivjax import __version__, _runtime
 from hivjax.errors import HivjaxError, HivjaxWarning, InputError
 
 COMMANDS = (
@@ -61,7 +59,7 @@ def _hivjax(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Exits with 2 for bad input and 1 for work that failed."""
-    _cache_compiled_code()
+    _runtime.cache_compiled_code()
     gc.set_threshold(100_000)  # Importing and tracing make many objects and little garbage.
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
@@ -79,12 +77,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
             _fail(f"{error.strerror or error}{where}. Finished work is kept; mend it and rerun.", 1)
         except MemoryError:
             _fail("Out of memory. Ask for fewer draws, scenarios or years.", 1)
-
-
-def _cache_compiled_code() -> None:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(home / "hivjax"))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -9,6 +9,8 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from hivjax.core import programs
+
 # XLA's CPU defaults suit large arrays. For small ones, reductions split into trees and calls to a
 # library only add kernels, each of which must be compiled and dispatched. The older emitters, which
 # JAX 0.10 still has, make as fast a kernel in less time.
@@ -47,12 +49,12 @@ def compiled(
     `held` is flattened once, which keeps calls cheap. New values in its arrays compile nothing.
     """
     arrays, static = eqx.partition(held, eqx.is_array)
-    leaves, structure = jax.tree.flatten(jax.device_put(arrays))
+    leaves = jax.device_put(jax.tree.leaves(arrays))
     rest, layout = jax.tree.flatten(static)
-    given, arguments = jax.tree.flatten((leaves, examples))
+    given, structure = jax.tree.flatten((arrays, examples))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in given)
-    code = _code(function, structure, layout, tuple(rest), arguments, shapes)
-    return lambda *arguments: code.result()(leaves, arguments)
+    code = _code(function, structure, layout, tuple(rest), shapes)
+    return lambda *arguments: code.result()(*leaves, *jax.tree.leaves(arguments))
 
 
 @functools.lru_cache(64)
@@ -61,12 +63,13 @@ def _code(
     structure: Any,
     layout: Any,
     rest: tuple[Any, ...],
-    arguments: Any,
     shapes: tuple[Any, ...],
 ) -> Future[Any]:
-    def of_leaves(leaves: list[Any], others: tuple[Any, ...]) -> Any:
-        return function(*eqx.combine(structure.unflatten(leaves), layout.unflatten(rest)), *others)
+    def of_leaves(*leaves: Any) -> Any:
+        arrays, others = structure.unflatten(leaves)
+        return function(*eqx.combine(arrays, layout.unflatten(rest)), *others)
 
     of_leaves.__name__ = function.__name__
-    lowered = jax.jit(of_leaves).lower(*arguments.unflatten(shapes))
+    recipe = function, structure, layout, rest
+    lowered = programs.jitted(of_leaves, shapes, recipe).lower(*shapes)
     return _COMPILERS.submit(lowered.compile, options_for(jax.default_backend()))

@@ -14,7 +14,7 @@ from hivjax.core.delay import DelayModel
 from hivjax.core.ensemble import Ensemble
 from hivjax.core.model import Model
 from hivjax.core.outputs import no_totals
-from hivjax.core.simulation import simulate
+from hivjax.core.simulation import simulate_concrete
 from hivjax.core.solve import solve
 from hivjax.core.solvers import Adaptive
 from hivjax.errors import SolveError
@@ -34,7 +34,7 @@ def restart(subject: Model | Ensemble, time: float, among: Sequence[float] = ())
     if time == model.start:
         return members
     if time in among and not isinstance(model, DelayModel):
-        states, at = jax.device_get(simulate(members, times=among).states), among.index(time)
+        states, at = simulate_concrete(members, among).states, among.index(time)
         return continued(members, time, {"origin": {k: y[:, at] for k, y in states.items()}})
     fields, ok = _fields_at(members, time)
     if not np.all(ok):

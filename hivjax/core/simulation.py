@@ -13,6 +13,7 @@ from jax import Array
 
 from hivjax import limits
 from hivjax.core.arrays import as_floats, is_traced
+from hivjax.core.compiling import compiled
 from hivjax.core.ensemble import Ensemble
 from hivjax.core.model import Model
 from hivjax.core.outputs import RATIOS, measure, overall, with_ratios
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
+
+_Numbers = tuple[dict[str, Array], dict[str, Array], dict[str, Array], Array]
 
 
 class Simulation(eqx.Module):
@@ -135,7 +138,16 @@ def simulate(
     >>> round(float(simulate(model, 100)["prevalence"][-1]), 6)
     0.022755
     """
-    run = run_with(model, output_times(base_model(model).start, years, times), Adaptive())
+    return _solved(run_with(model, output_times(base_model(model).start, years, times), Adaptive()))
+
+
+def simulate_concrete(members: Ensemble, times: Sequence[float]) -> Simulation:
+    """`simulate` outside any transformation, where it compiles sooner and may be kept on disk."""
+    numbers = compiled(_numbers, (members, tuple(times), Adaptive()))()
+    return _solved(_labelled(members.model, tuple(times), jax.device_get(numbers)))
+
+
+def _solved(run: Simulation) -> Simulation:
     if not is_traced(run) and not np.all(run.ok):
         raise SolveError(
             "The equations could not be solved: a rate is too high, or a compartment went "
@@ -175,18 +187,25 @@ def output_times(start: float, years: object, times: object = None) -> tuple[flo
 @eqx.filter_jit
 def run_with(subject: Model | Ensemble, times: tuple[float, ...], solver: Solver) -> Simulation:
     """`simulate` with a chosen solver, and without checks or exceptions."""
+    return _labelled(base_model(subject), times, _numbers(subject, times, solver))
+
+
+def _numbers(subject: Model | Ensemble, times: tuple[float, ...], solver: Solver) -> _Numbers:
     path = solve(subject, np.array(times), solver)
     if isinstance(subject, Model):
-        return _labelled(subject, times, path)
-    return jax.vmap(lambda row, one: _labelled(subject.member(row), times, one))(
+        return _measured(subject, times, path)
+    return jax.vmap(lambda row, one: _measured(subject.member(row), times, one))(
         subject.varying, path
     )
 
 
-def _labelled(model: Model, times: tuple[float, ...], path: Path) -> Simulation:
+def _measured(model: Model, times: tuple[float, ...], path: Path) -> _Numbers:
     counts = jax.vmap(lambda t, y: measure(model, t, y))(np.array(times), path.states) | path.totals
     numbers = overall(model, counts), with_ratios(counts) if model.groups else {}, path.states
     outputs, by_group, states = jax.tree.map(lambda x: jnp.where(path.ok, x, jnp.nan), numbers)
+    return outputs, by_group, states, path.ok
+
+
+def _labelled(model: Model, times: tuple[float, ...], numbers: _Numbers) -> Simulation:
     state_axes = tuple((name, model.compartment_axis(name)) for name in model.compartments)
-    axes = tuple(model.axes().items())
-    return Simulation(outputs, by_group, states, path.ok, times, axes, state_axes)
+    return Simulation(*numbers, times, tuple(model.axes().items()), state_axes)

@@ -1,5 +1,6 @@
 """The probability of the observations, given the model's value for each."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
-from jax.scipy.special import gammaln, log_ndtr
+from jax.scipy.special import log_ndtr
 from jax.scipy.stats import norm
 
 from hivjax.data import Observation
@@ -38,6 +39,7 @@ class Likelihood(eqx.Module):
     linked: Array
     sd: Array
     n: Array
+    log_ways: Array
     share: Array
     site: Array
     rows: dict[str, Array]
@@ -54,6 +56,7 @@ class Likelihood(eqx.Module):
             np.nan_to_num(list(map(link, rows, centres)), posinf=0, neginf=0),
             np.array([precision.sd for precision in precisions]),
             np.array([precision.n for precision in precisions], dtype=float),
+            np.array(list(map(_log_ways, rows, precisions))),
             np.array([is_share(row) for row in rows]),
             np.unique([f"{row.site} {row.residence}" for row in rows], return_inverse=True)[1],
             {str(name): np.flatnonzero(family == name) for name in np.unique(family)},
@@ -82,14 +85,21 @@ class Likelihood(eqx.Module):
             return norm.logpdf(residual, scale=self.sd[i])
         if family == "binomial":  # Effective counts need not be whole.
             n, k = self.n[i], self.n[i] * self.value[i]
-            ways = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
-            return ways + k * jnp.log(mean) + (n - k) * jnp.log1p(-mean)
+            return self.log_ways[i] + k * jnp.log(mean) + (n - k) * jnp.log1p(-mean)
         if family == "count":
             counts = dist.NegativeBinomial2(
                 mean, 1 / nuisance["overdispersion"], validate_args=False
             )
             return counts.log_prob(self.value[i])
         return log_ndtr((residual if family == "below" else -residual) / self.sd[i])
+
+
+def _log_ways(row: Observation, precision: Precision) -> float:
+    """The log binomial coefficient, worked out here since XLA compiles lgamma slowly."""
+    if precision.family != "binomial":
+        return 0.0
+    n, k = precision.n, precision.n * row.value
+    return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
 
 
 def _clinics(

@@ -1,8 +1,10 @@
 """The fitted parameters as one unbounded vector, with their prior."""
 
+import copy
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Self
 
 import jax
@@ -11,6 +13,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions.transforms import biject_to
+from scipy.special import betaln
 
 from hivjax.core import Model
 from hivjax.core.compiling import compiled
@@ -49,8 +52,21 @@ class Priors:
             )
         if fitted.keys() <= nuisance.keys():
             raise InputError("No parameter has a prior, so there is nothing to fit. Give priors.")
-        shaped = tuple(_shaped(name, prior, shapes[name]) for name, prior in fitted.items())
-        return cls(shaped, tuple(fitted), tuple(_numbers(shaped)), jax.tree.structure(shaped))
+        return cls.named({name: _shaped(name, fitted[name], shapes[name]) for name in fitted})
+
+    @classmethod
+    def named(cls, priors: Mapping[str, dist.Distribution]) -> Self:
+        each = tuple(priors.values())
+        return cls(each, tuple(priors), tuple(_numbers(each)), jax.tree.structure(each))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without `structure`, so that equal priors pickle alike in every process."""
+        return self.named, (self._copies,)
+
+    @cached_property
+    def _copies(self) -> dict[str, dist.Distribution]:
+        """A copy that is never used, since numpyro notes things in a distribution as it goes."""
+        return copy.deepcopy(dict(zip(self.names, self.distributions, strict=True)))
 
     @property
     def size(self) -> int:
@@ -65,7 +81,7 @@ class Priors:
             shape = transform.inverse_shape(prior.shape())
             free = x[used : (used := used + math.prod(shape))].reshape(shape)
             values[name] = transform(free)
-            log_density += prior.log_prob(values[name]).sum()
+            log_density += _log_prob(prior, values[name]).sum()
             log_density += transform.log_abs_det_jacobian(free, values[name]).sum()
         return values, log_density
 
@@ -76,10 +92,21 @@ class Priors:
         return jax.device_get(compiled(_sample, (self, count), drawn, seed)(drawn, seed))
 
 
+def _unexpanded(prior: Any) -> Any:
+    return prior.base_dist if isinstance(prior, dist.ExpandedDistribution) else prior
+
+
+def _log_prob(prior: Any, value: Array) -> Array:
+    """numpyro's, except for a beta, whose constant some versions of XLA take 20 s to fold."""
+    if type(base := _unexpanded(prior)) is not dist.Beta:
+        return prior.log_prob(value)
+    a, b = np.asarray(base.concentration1), np.asarray(base.concentration0)
+    return (a - 1) * jnp.log(value) + (b - 1) * jnp.log1p(-value) - betaln(a, b)
+
+
 def _by_numpy(prior: Any, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray | None:
     """Draws from a common family, for which numpyro's sampler would take seconds to compile."""
-    base = prior.base_dist if isinstance(prior, dist.ExpandedDistribution) else prior
-    if type(base) not in _IN_NUMPY:
+    if type(base := _unexpanded(prior)) not in _IN_NUMPY:
         return None
     method, *names = _IN_NUMPY[type(base)]
     rows = getattr(rng, method)(*(np.asarray(getattr(base, name)) for name in names), shape)

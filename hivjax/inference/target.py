@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -58,20 +57,21 @@ class Target(eqx.Module):
         return Point(values, log_prior, log_likelihood, pointwise, series, ok)
 
 
-# Traced once, for all the programs that hold it.
-@eqx.filter_jit(inline=True)  # type: ignore[call-overload]
 def with_gradient(target: Target, z: Array) -> tuple[Array, Array, Point]:
     """The energy, or minus the log posterior, with its gradient and the point.
 
     The energy is infinite where the solve fails, which rejects the draw.
     """
+    (energy, point), gradient = _differentiated(z, target)
+    return jnp.where(point.ok, energy, jnp.inf), gradient, point
 
-    def energy(z: Array) -> tuple[Array, Point]:
-        point = target.point(z)
-        return -point.log_prior - point.log_likelihood, point
 
-    (value, point), gradient = jax.value_and_grad(energy, has_aux=True)(z)
-    return jnp.where(point.ok, value, jnp.inf), gradient, point
+# Traced once, for all the programs that hold it.
+@eqx.filter_jit(inline=True)  # type: ignore[call-overload]
+@eqx.filter_value_and_grad(has_aux=True)
+def _differentiated(z: Array, target: Target) -> tuple[Array, Point]:
+    point = target.point(z)
+    return -point.log_prior - point.log_likelihood, point
 
 
 def _allowed(model: Model) -> Array:

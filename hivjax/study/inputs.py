@@ -12,8 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from hivjax import __version__
-from hivjax.core import Ensemble, Model
-from hivjax.core.restart import continued
+from hivjax.core import Model
 from hivjax.data import Demography, Observation, read_demography
 from hivjax.errors import InputError, unknown_name
 from hivjax.inference.calibration import target_of
@@ -70,9 +69,9 @@ class Inputs:
         if model_file and str(model_file) not in MODELS:
             paths[study.model] = Path(inspect.getfile(type(model)))
         hashes = {name: digest(file.read_bytes()) for name, file in paths.items()}
-        inputs = cls(study, model, rows, priors, demography, warnings, hashes)
-        inputs._check_plan()
-        return inputs
+        if study.plan:
+            study.plan.check(model)
+        return cls(study, model, rows, priors, demography, warnings, hashes)
 
     @property
     def now(self) -> float:
@@ -119,21 +118,6 @@ class Inputs:
             "people": "adults aged 15-49" if isinstance(self.model, National) else "people",
             "parameters": {k: facts.description for k, facts in self.model.parameters().items()},
         }
-
-    def _check_plan(self) -> None:
-        """Refuse now what the optimiser would refuse only after the calibration."""
-        if not (plan := self.study.plan):
-            return
-        past = plan.questions.look_back
-        if (first := min(plan.start, (past or plan).start)) < self.model.start:
-            raise InputError(
-                f"The plan starts in {first:g}, before the model does. Use {self.model.start:g} "
-                "or later."
-            )
-        pair = Ensemble.around(self.model).take(np.zeros(2, int))
-        asked = plan.questions
-        problem = plan.problem(continued(pair, plan.start, {}))
-        problem._checked([*asked.equity.build(), *(target.build() for target in asked.targets)])
 
 
 def _bundled(name: str) -> str:

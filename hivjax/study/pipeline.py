@@ -2,13 +2,15 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 from hivjax import files
-from hivjax.core import Progress, no_progress, simulate
+from hivjax.core import Progress, no_progress
 from hivjax.core.restart import restart
+from hivjax.core.simulation import simulate_concrete
 from hivjax.errors import HivjaxWarning
 from hivjax.inference import calibrate
 from hivjax.study import projection, stored_model
@@ -47,7 +49,10 @@ def run_study(
     with writing(Path(out), overwrite) as folder:
         folder.expect(inputs.description(), fingerprints)
         wanted = allocate and inputs.study.plan and inputs.study.calibration.method != "prior"
-        stages = {"calibration": _calibration, "projection": _projection}
+        stages: dict[str, Callable[[Inputs, Writer, Progress], dict[str, Any]]] = {
+            "calibration": _calibration,
+            "projection": partial(_projection, bool(wanted)),
+        }
         for name, stage in (stages | {"allocation": _allocation} if wanted else stages).items():
             if folder.has(name):
                 progress(f"Keeping the finished {name}", 0.0)
@@ -74,10 +79,14 @@ def _calibration(inputs: Inputs, _: Writer, progress: Progress) -> dict[str, Any
     }
 
 
-def _projection(inputs: Inputs, folder: Writer, progress: Progress) -> dict[str, Any]:
+def _projection(
+    allocation_follows: bool, inputs: Inputs, folder: Writer, progress: Progress
+) -> dict[str, Any]:
     progress("Projecting the epidemic", 0.0)
-    members = Run(folder.path, folder.manifest, inputs.model).posterior.ensemble(PROJECTED_DRAWS)
-    run = simulate(members, times=inputs.times)
+    plan, posterior = inputs.study.plan, Run(folder.path, folder.manifest, inputs.model).posterior
+    if plan and allocation_follows:
+        plan.compile_ahead(posterior.ensemble(plan.draws + plan.held_out_draws), inputs.study.seed)
+    run = simulate_concrete(posterior.ensemble(PROJECTED_DRAWS), inputs.times)
     return {
         "projection.json": files.to_json(projection.summarised(run, inputs.now, inputs.demography))
     }

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from typing import Annotated, Any, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from hivjax import allocation, limits
-from hivjax.core import Ensemble, Progress
+from hivjax.core import DelayModel, Ensemble, Model, Progress
+from hivjax.core.restart import continued
 from hivjax.errors import InputError
 from hivjax.study.section import NotNegative, Positive, Section, Share
 
@@ -143,6 +145,25 @@ class Plan(Section):
             "anchored": True,
         }
         return allocation.Problem(members, **(arguments | more))
+
+    def check(self, model: Model) -> None:
+        """Refuse now what the optimiser would refuse only after the calibration."""
+        asked = self.questions
+        if (first := min(self.start, (asked.look_back or self).start)) < model.start:
+            raise InputError(
+                f"The plan starts in {first:g}, before the model does. Use {model.start:g} "
+                "or later."
+            )
+        pair = Ensemble.around(model).take(np.zeros(2, int))
+        problem = self.problem(continued(pair, self.start, {}))
+        problem._checked([*asked.equity.build(), *(target.build() for target in asked.targets)])
+
+    def compile_ahead(self, members: Ensemble, seed: int) -> None:
+        """Set XLA to work on the optimiser, before the members' states at `start` are known."""
+        if isinstance(members.model, DelayModel):  # Its past would need a stand-in too.
+            return
+        first = Ensemble.around(members.model).take(np.zeros(len(members), int))
+        self.problem(continued(members, self.start, first.varying), seed=seed)._prepare()
 
     def answers(
         self, members_at: Callable[[float], Ensemble], seed: int, progress: Progress

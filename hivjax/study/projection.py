@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from hivjax.core import Simulation
@@ -15,7 +14,6 @@ COUNTS = ("population", "plhiv", "on_art", "new_infections", "hiv_deaths")
 
 def summarised(run: Simulation, now: float, demography: Demography | None) -> dict[str, Any]:
     """Medians and 95% intervals over the members, as JSON."""
-    run = jax.device_get(run)
     names = [name for name in run.names() if name.partition(".")[0] in RATIOS or name in COUNTS]
     quantiles = {name: np.quantile(np.asarray(run[name]), QUANTILES, axis=0) for name in names}
     return {

@@ -21,3 +21,13 @@ def test_draws_from_the_prior_follow_scipys_distributions():
         assert stats.kstest(values[name], theirs.cdf).pvalue > 0.001, name
     assert stats.kstest(values["tau"].ravel(), stats.beta(2, 7).cdf).pvalue > 0.001
     assert abs(np.corrcoef(values["tau"].T)[0, 1]) < 0.1
+
+
+def test_a_beta_priors_density_on_the_unbounded_scale_is_scipys():
+    priors = Priors.of(load_model("two-sex-art"), {"tau": dist.Beta(0.5, 7.0)}, {})
+    others = Priors.of(load_model("two-sex-art"), {}, {})
+    x = np.array([0.1, 0.2, -9, -1, 0, 9])
+    values, log_density = priors.constrain(x)
+    tau = np.asarray(values["tau"])
+    expected = np.sum(stats.beta(0.5, 7).logpdf(tau) + np.log(tau * (1 - tau)))
+    np.testing.assert_allclose(log_density - others.constrain(x[:2])[1], expected, rtol=1e-10)

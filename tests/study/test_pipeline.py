@@ -1,5 +1,7 @@
 import hashlib
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +31,16 @@ def test_an_interrupted_run_is_usable_and_goes_on_to_the_same_result(cli, study,
     assert finished.json == json.loads((whole.path / "summary.json").read_text())
     for name in ("report.html", "fit.csv", "allocation.csv"):
         assert (tmp_path / "cut" / name).read_bytes() == (whole.path / name).read_bytes()
+
+
+def test_a_second_command_traces_no_program_and_gives_the_same_result(study, tmp_path):
+    def summary(out, first=""):
+        script = f"{first}\nfrom hivjax.cli import main; main()"
+        command = [sys.executable, "-c", script, "run", study(), "--out", tmp_path / out, "--json"]
+        return subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+
+    no_tracing = "from hivjax.core import programs; del programs._exported"
+    assert summary("first") == summary("second", no_tracing)
 
 
 def test_ctrl_c_says_what_is_kept(cli, study, tmp_path, monkeypatch):
