@@ -105,7 +105,7 @@ class Problem:
         bounds = [constraint for constraint in constraints if isinstance(constraint, Bounds)]
         low, high = subjects.allowed_range(model, layout, max_rate, bounds, ratios)
         # Tsit5 stays accurate for rates up to about twice the inverse of its step.
-        step = 1 / np.ceil(max(1.0, np.max(high * ratios[: 2 * draws]) / 2.5))
+        step = 1 / np.ceil(max(1.0, np.max(high * ratios) / 2.5))
         engine = Engine(members, ratios, draws, layout, float(step), progress)
         aim, current = as_objective(objective), rates.mean(axis=0)
         self._unchecked = Planner(engine, aim, low, high, current, starts, seed)
