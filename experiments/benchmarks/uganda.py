@@ -1,6 +1,7 @@
 """Uganda: the whole command, and its sampler beside diffrax's and numpyro's defaults."""
 
 import tempfile
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +19,8 @@ from hivjax.inference.compiled import energy_and_gradient
 from hivjax.inference.diagnostics import mixing
 from hivjax.inference.laplace import approximate
 from hivjax.study.inputs import Inputs
+
+TURNS = 3
 
 
 @dataclass(frozen=True)
@@ -81,14 +84,20 @@ def by_hivjax(uganda: Inputs) -> list[Any]:
 
 
 def whole_commands() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        cache = {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
-        runs = {
-            f"`hivjax run uganda`, {state}": ("run", "uganda", "--out", f"{folder}/{state}")
-            for state in ("cold", "warm")
-        } | {"`hivjax --help`": ("--help",)}
-        rows = [[name, *common.command(*arguments, **cache)] for name, arguments in runs.items()]
-    common.print_table(["Command", "Seconds", "Peak memory, GB"], rows)
+    """Each turn starts with an empty cache. The work of a fit differs much between seeds."""
+    found: dict[str, list[tuple[str, str]]] = defaultdict(list)
+    for turn in range(TURNS):
+        with tempfile.TemporaryDirectory() as folder:
+            runs = {"cold": (), "warm": (), "warm, another seed each turn": (f"--seed={turn + 1}",)}
+            for number, (state, flags) in enumerate(runs.items()):
+                arguments = "run", "uganda", f"--out={folder}/{number}", *flags
+                measured = common.command(*arguments, JAX_COMPILATION_CACHE_DIR=f"{folder}/cache")
+                found[f"`hivjax run uganda`, {state}"].append(measured)
+        found["`hivjax --help`"].append(common.command("--help"))
+    common.print_table(
+        ["Command", "Seconds, each turn", "Peak memory, GB"],
+        ([name, *map(", ".join, zip(*turns, strict=True))] for name, turns in found.items()),
+    )
 
 
 def main() -> None:
