@@ -1,5 +1,6 @@
 """Gathers the commands, and turns errors and warnings into plain messages."""
 
+import atexit
 import gc
 import sys
 import warnings
@@ -61,6 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Exits with 2 for bad input and 1 for work that failed."""
     _runtime.cache_compiled_code()
     gc.set_threshold(100_000)  # Importing and tracing make many objects and little garbage.
+    atexit.register(gc.freeze)  # Collecting them as Python exits would take over a second.
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", HivjaxWarning)
