@@ -17,7 +17,7 @@ from hivjax.core.outputs import membership
 from hivjax.models.national_priors import between
 from hivjax.study.inputs import Inputs
 
-DATA_SETS = 300
+DATA_SETS = 1000
 DRAWS, THINNING, BINS = 150, 3, 10
 # 95% of each log-normal prior lies in its range.
 RANGES = {
