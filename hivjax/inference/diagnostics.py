@@ -67,7 +67,8 @@ class Diagnostics:
         if found := [fault for fault, present in faults.items() if present]:
             return (
                 f"The calibration has not converged: {'; '.join(found)}. Do not rely on its "
-                "results. Take more draws, or look for data that contradict each other."
+                "results. Take more draws or another seed, or look for data that contradict each "
+                "other."
             )
         return None
 
