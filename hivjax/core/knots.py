@@ -89,22 +89,23 @@ def has_brief_events(model: Model, end: float) -> bool:
     A smooth pulse has no knot, and steps of years could all pass over it and agree.
     """
 
-    def sums(times: Any) -> list[Any]:
-        with checks_as_nan():
-            rates, _, y = _rates_in_time(model)
-            terms = jax.vmap(lambda t: terms_in_time(rates, t, y))(times)
-        return [term.reshape(len(times), -1).sum(axis=1).astype(float) for term in terms]
-
     weeks = np.arange(model.start, end + 0.6, 1 / 52)
-    traced = jax.jit(sums).trace(weeks)
-    if not traced.out_info:
+    if not (sums := _summed_terms_in_time(model, weeks)):
         return False
-    values = np.nan_to_num(traced.lower().compile(QUICKLY)(weeks), posinf=0, neginf=0)
+    values = np.nan_to_num(sums, posinf=0, neginf=0)
     before, now, after = slice(None, -26), slice(13, -13), slice(26, None)
     passed = np.searchsorted(np.sort(knots(model)), [weeks[before] - 1e-6, weeks[after] + 1e-6])
     bends = np.abs(values[:, before] - 2 * values[:, now] + values[:, after])
     bends = bends[:, passed[0] == passed[1]]
     return bool((bends > 0.2 * np.abs(values).max(axis=1, keepdims=True)).any())
+
+
+@eqx.filter_jit(compiler_options=QUICKLY)
+def _summed_terms_in_time(model: Model, times: Any) -> list[Any]:
+    with checks_as_nan():
+        rates, _, y = _rates_in_time(model)
+        terms = jax.vmap(lambda t: terms_in_time(rates, t, y))(times)
+    return [term.reshape(len(times), -1).sum(axis=1).astype(float) for term in terms]
 
 
 def with_distinct_knots(model: Model) -> Model:

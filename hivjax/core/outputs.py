@@ -137,16 +137,19 @@ def outputs_of(model: Model) -> dict[str, Output]:
 
 def amounts(model: Model, t: Array, y: State, flows: Sequence[Flow]) -> Counts:
     """Every output, given the model at `t` and its flows. A cumulative one is its rate."""
-    strata = strata_of(model)
-    return {
-        name: strata.total((compartment, amount) for _, compartment, amount in terms)
-        for name, terms in _terms(model, t, y, flows).items()
-    }
+    return over_cells(model, _by_layout(model, t, y, flows))
 
 
 def cumulative_rates(model: Model, t: Array, y: State, flows: Sequence[Flow]) -> Counts:
-    """The `Integrands` of an ordinary run: the rate of each cumulative output."""
-    found, outputs = amounts(model, t, y, flows), _outputs(model, flows)
+    """The rate of each cumulative output."""
+    return over_cells(model, cumulative_rates_by_layout(model, t, y, flows))
+
+
+def cumulative_rates_by_layout(
+    model: Model, t: Array, y: State, flows: Sequence[Flow]
+) -> dict[str, Any]:
+    """Those rates in the compartments' own shapes, in which XLA can vectorise a solver's steps."""
+    found, outputs = _by_layout(model, t, y, flows), _outputs(model, flows)
     return {name: found[name] for name, output in outputs.items() if output.cumulative}
 
 
@@ -161,6 +164,20 @@ def counts_at(model: Model, t: Array, y: State) -> Counts:
     flows = now.flows(t, ordered)
     found, outputs = amounts(now, t, ordered, flows), _outputs(model, flows)
     return {name: found[name] for name, output in outputs.items() if not output.cumulative}
+
+
+def _by_layout(model: Model, t: Array, y: State, flows: Sequence[Flow]) -> dict[str, list[Array]]:
+    strata = strata_of(model)
+    return {
+        name: strata.by_layout((compartment, amount) for _, compartment, amount in terms)
+        for name, terms in _terms(model, t, y, flows).items()
+    }
+
+
+def over_cells(model: Model, by_layout: Mapping[str, Any]) -> Counts:
+    """Each output's parts, joined."""
+    strata = strata_of(model)
+    return {name: strata.over_cells(parts) for name, parts in by_layout.items()}
 
 
 def _terms(model: Model, t: Array, y: State, flows: Sequence[Flow]) -> dict[str, list[_Term]]:

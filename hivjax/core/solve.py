@@ -15,7 +15,7 @@ from hivjax.core.delay import DelayModel, delay_of, method_of_steps
 from hivjax.core.ensemble import Ensemble
 from hivjax.core.knots import Knots, joined, knots_by_field, with_distinct_knots
 from hivjax.core.model import Model, State, net_change
-from hivjax.core.outputs import Integrands, cumulative_rates
+from hivjax.core.outputs import Integrands, cumulative_rates_by_layout, over_cells
 from hivjax.core.solvers import Solver, take_rows
 from hivjax.core.utils import is_traced
 
@@ -35,10 +35,16 @@ def solve(
     subject: Model | Ensemble,
     times: np.ndarray,
     solver: Solver,
-    integrands: Integrands = cumulative_rates,
+    integrands: Integrands | None = None,
 ) -> Path:
-    """Integrate from the model's start to each of `times`, which are concrete and increasing."""
+    """Integrate from the model's start to each of `times`, which are concrete and increasing.
+
+    The totals are those of `integrands`, or else of every cumulative output.
+    """
     model = subject if isinstance(subject, Model) else subject[0]
+    if integrands is None:
+        path = solve(subject, times, solver, cumulative_rates_by_layout)
+        return path._replace(totals=over_cells(model, path.totals))
     if isinstance(subject, Model):
         model = with_distinct_knots(model) if solver.moving != () else model
         return _checked(*_integrate(model, lambda f: partial(f, model), times, solver, integrands))
@@ -115,7 +121,7 @@ def _checked(path: Path, rows: np.ndarray) -> Path:
     """These rows of a path, which fails if it is anywhere negative or not finite."""
     people = jnp.concatenate([y.reshape(len(y), -1) for y in path.states.values()], axis=1)
     ok = path.ok & jnp.all(people >= -ROUNDING * jnp.abs(people).sum(axis=1, keepdims=True))
-    for leaf in (people, *path.totals.values()):
+    for leaf in (people, *jax.tree.leaves(path.totals)):
         ok &= jnp.isfinite(leaf).all()
     states, totals = take_rows((path.states, path.totals), rows)
     return Path(jax.tree.map(lambda y: jnp.where(y < 0, 0.0, y), states), totals, ok)

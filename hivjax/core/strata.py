@@ -78,6 +78,10 @@ class Strata:
 
     def total(self, amounts: Iterable[tuple[str | None, Any]]) -> Array:
         """A vector over cells, from amounts shaped like a compartment or, for None, the groups."""
+        return self.over_cells(self.by_layout(amounts))
+
+    def by_layout(self, amounts: Iterable[tuple[str | None, Any]]) -> list[Array]:
+        """The sum of the amounts of each shape that compartments have."""
         terms: dict[Axes, list[Any]] = {axes: [] for axes in self._layouts}
         for compartment, amount in amounts:
             axes = self._axes_of(compartment)
@@ -88,8 +92,12 @@ class Strata:
                 )
             terms[axes].append(amount if axes else jnp.sum(amount))
         sums = {axes: sum(parts[1:], parts[0]) if parts else 0.0 for axes, parts in terms.items()}
-        shaped = (jnp.broadcast_to(part, self.shape(axes)) for axes, part in sums.items())
-        return jnp.concatenate([part.astype(float).ravel() for part in shaped])
+        return [jnp.broadcast_to(x, self.shape(axes)).astype(float) for axes, x in sums.items()]
+
+    def over_cells(self, parts: Sequence[Array]) -> Array:
+        """What `by_layout` gives, after any leading axes, joined into a last axis of the cells."""
+        leading = parts[0].shape[: parts[0].ndim - len(self.group_axes)]
+        return jnp.concatenate([part.reshape(*leading, -1) for part in parts], axis=-1)
 
     def by_group(self, counts: Any) -> Any:
         """Counts whose last axis is the cells, summed so that it is the groups."""

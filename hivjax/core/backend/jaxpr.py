@@ -223,6 +223,11 @@ def _batching_rule(equation: JaxprEqn, operands: list[Any], count: int) -> Seque
             terms = [lax.index_in_dim(first, i, axis, False) for i in range(first.shape[axis])]
             first = functools.reduce(operator.add, terms)
         return [first]
+    if name == "reduce_sum" and jnp.issubdtype(first.dtype, jnp.floating):
+        # XLA adds up a long sum for one member at a time, but vectorises a product with ones.
+        ones = jnp.ones([first.shape[axis] for axis in given["axes"]], first.dtype)
+        paired = tuple(range(ones.ndim)), given["axes"]
+        return [jnp.tensordot(ones, first, paired, precision="highest")]
     axes = [-1 if isinstance(x, _Batched) else None for x in operands]
     arrays = [x.array if isinstance(x, _Batched) else x for x in operands]
     return jax.vmap(functools.partial(_bind, equation), axes, -1)(*arrays)
