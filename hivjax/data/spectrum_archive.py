@@ -19,6 +19,7 @@ from pathlib import Path
 import numpy as np
 
 from hivjax import limits
+from hivjax.data import zipped
 from hivjax.data.text import read_bytes, tidy
 from hivjax.errors import InputError
 
@@ -134,29 +135,16 @@ def is_spectrum(path: str | Path) -> bool:
 def read_members(path: str | Path) -> tuple[Member, Member, bytes]:
     """The projection, the description of its place and any EPP member, unpacked in memory."""
     content, file = read_bytes(path, limits.SPECTRUM_FILE_BYTES), str(path)
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-            if unpacked > limits.UNPACKED_SPECTRUM_BYTES:
-                raise InputError(
-                    f"{file} unpacks to {unpacked:,} bytes, and the limit is "
-                    f"{limits.UNPACKED_SPECTRUM_BYTES:,}. Keep only its .DP and .PJN members."
-                )
-            projection, place = (_unpack(archive, file, suffix) for suffix in (".DP", ".PJN"))
-            epp = _unpack(archive, file, ".XML") if len(_named(archive, ".XML")) == 1 else b""
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # Damage surfaces as any error of zipfile, zlib or struct.
-        raise InputError(f"{file} is damaged, or is not a Spectrum file. {_SAVE_AGAIN}") from error
+    damaged = f"{file} is damaged, or is not a Spectrum file. {_SAVE_AGAIN}"
+    with zipped.opened(content, file, limits.UNPACKED_SPECTRUM_BYTES, damaged) as archive:
+        projection, place = (_unpack(archive, file, suffix) for suffix in (".DP", ".PJN"))
+        epp = _unpack(archive, file, ".XML") if len(_named(archive, ".XML")) == 1 else b""
     return Member(file, projection), Member(file, place), epp
 
 
-def _named(archive: zipfile.ZipFile, suffix: str) -> list[zipfile.ZipInfo]:
-    return [
-        member
-        for member in archive.infolist()
-        if member.filename.upper().endswith(suffix) and not member.filename.startswith("__MACOSX/")
-    ]
+def _named(archive: zipfile.ZipFile, suffix: str) -> list[str]:
+    names = (name for name in archive.namelist() if not name.startswith("__MACOSX/"))
+    return [name for name in names if name.upper().endswith(suffix)]
 
 
 def _unpack(archive: zipfile.ZipFile, file: str, suffix: str) -> bytes:
@@ -165,9 +153,4 @@ def _unpack(archive: zipfile.ZipFile, file: str, suffix: str) -> bytes:
             f"{file} has {len(members) or 'no'} {suffix} members, and a Spectrum file has one. "
             + _SAVE_AGAIN
         )
-    member = members[0]
-    # zipfile bounds its output only for these two methods, which are all that Spectrum uses.
-    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise InputError(f"{file} is not compressed as Spectrum compresses. {_SAVE_AGAIN}")
-    with archive.open(member) as stream:
-        return stream.read(member.file_size)  # One that understates its size fails its checksum.
+    return zipped.member_bytes(archive, members[0])

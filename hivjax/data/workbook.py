@@ -10,6 +10,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from hivjax import limits
+from hivjax.data import zipped
 from hivjax.data.numbers import NumericCell, shift, suffix_unit
 from hivjax.data.text import tidy
 from hivjax.data.vocabulary import OTHER_UNITS, split_unit
@@ -39,20 +40,14 @@ def read_workbook(content: bytes, name: str) -> list[tuple[str, Grid, Merged, bo
 
     The rows are of equal length, and a formula gives its saved result.
     """
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-            limits.at_most(f"bytes in {name}, unpacked", unpacked, limits.UNPACKED_WORKBOOK_BYTES)
-            if "xl/workbook.xml" not in archive.namelist():
-                raise InputError(
-                    f"{name} is an archive, but not an .xlsx workbook. "
-                    "Unzip it, or save the table as CSV or .xlsx."
-                )
-            return _sheets(content, archive, name)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # Damage surfaces as any error of zipfile, zlib, XML or openpyxl.
-        raise InputError(f"{name} is a damaged workbook. Save or download it again.") from error
+    damaged = f"{name} is a damaged workbook. Save or download it again."
+    with zipped.opened(content, name, limits.UNPACKED_WORKBOOK_BYTES, damaged) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            raise InputError(
+                f"{name} is an archive, but not an .xlsx workbook. "
+                "Unzip it, or save the table as CSV or .xlsx."
+            )
+        return _sheets(content, archive, name)
 
 
 def as_text(value: object) -> str:

@@ -9,6 +9,7 @@ from pathlib import Path, PureWindowsPath
 import tomli_w
 
 from hivjax import limits
+from hivjax.data import zipped
 from hivjax.data.text import read_bytes
 from hivjax.errors import InputError
 from hivjax.study.country import STUDY
@@ -37,20 +38,14 @@ def packed(settings: StudyFile, tables: Mapping[str, bytes]) -> bytes:
 def unpacked(path: Path) -> dict[str, bytes]:
     """The study and the tables that it names, which must all be in the archive."""
     content = read_bytes(path, limits.DATA_FILE_BYTES)
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-            limits.at_most(f"bytes in {path}, unpacked", size, limits.DATA_FILE_BYTES)
-            study = tomllib.loads(_member(archive, path, STUDY).decode())
-            named = [study.get("demography"), *(source["file"] for source in study["data"])]
-            return {name: _member(archive, path, name) for name in (STUDY, *filter(None, named))}
-    except InputError:
-        raise
-    except Exception:  # Damage surfaces as any error of zipfile, zlib or TOML.
-        raise InputError(
-            f"{path} is damaged, or is no study from hivjax. Get it again, or unpack it and run "
-            f"its {STUDY}."
-        ) from None
+    damaged = (
+        f"{path} is damaged, or is no study from hivjax. Get it again, or unpack it and run its "
+        f"{STUDY}."
+    )
+    with zipped.opened(content, str(path), limits.DATA_FILE_BYTES, damaged) as archive:
+        study = tomllib.loads(_member(archive, path, STUDY).decode())
+        named = [study.get("demography"), *(source["file"] for source in study["data"])]
+        return {name: _member(archive, path, name) for name in (STUDY, *filter(None, named))}
 
 
 def _member(archive: zipfile.ZipFile, path: Path, name: str) -> bytes:
@@ -59,8 +54,4 @@ def _member(archive: zipfile.ZipFile, path: Path, name: str) -> bytes:
         raise InputError(
             f"{path} lacks {name}. A study's archive holds {STUDY} and its tables, in no folder."
         )
-    # zipfile bounds its output only for these two methods.
-    if archive.getinfo(name).compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise InputError(f"{path} is compressed in an unusual way. Unpack it and run its {STUDY}.")
-    with archive.open(name) as member:
-        return member.read(archive.getinfo(name).file_size)
+    return zipped.member_bytes(archive, name)

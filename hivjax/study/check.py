@@ -22,6 +22,8 @@ from hivjax.study.inputs import Study
 HIGHEST = {"prevalence": 0.65, "incidence": 0.08}
 # Figures of the same thing that differ by this factor are likely in different units.
 OTHER_UNIT = 8
+# Publishers round counts to two figures, so parts may exceed their total by this share.
+ROUNDED = 0.1
 LONGEST_GAP = {"on_art": 4, "prevalence": 8}
 _LISTED = 3
 
@@ -81,6 +83,7 @@ def checked(study: Study) -> Check:
     found = {
         "twice": [text for text in study.warnings if "twice" in text],
         "art": _more_on_art_than_infected(rows, study.demography),
+        "totals": _sexes_above_their_total(rows),
         "units": [*_doubtful_units(rows, study.demography), *_doubtful_budget(study)],
         "years": _missing_years(rows, study),
         "errors": _without_errors(rows, study),
@@ -93,6 +96,12 @@ def checked(study: Study) -> Check:
 
 def _people(row: Observation) -> tuple[Any, ...]:
     return row.sex, row.residence, age_group(row.age_group or "all"), *row.stratum.items()
+
+
+def _is_within(part: Observation, whole: Observation) -> bool:
+    """By sex and age."""
+    (youngest, oldest), (low, high) = (age_range(x.age_group or "all") for x in (part, whole))
+    return whole.sex in (part.sex, "all") and low <= youngest and oldest <= high
 
 
 def _some(texts: Sequence[str]) -> str:
@@ -115,16 +124,9 @@ def _infected(
     row: Observation, rows: Sequence[Observation], people: Demography | None
 ) -> tuple[float, str] | None:
     """The most people with HIV that the other rows allow, among a row's people."""
-    youngest, oldest = age_range(row.age_group or "all")
-
-    def holds(other: Observation) -> bool:
-        low, high = age_range(other.age_group or "all")
-        return other.sex in (row.sex, "all") and low <= youngest and high >= oldest
-
     general = [one for one in rows if one.residence == "all" and not one.stratum and not one.bound]
-    counts = [
-        x for x in general if x.indicator == "plhiv" and abs(x.year - row.year) <= 2 and holds(x)
-    ]
+    near = [x for x in general if x.indicator == "plhiv" and abs(x.year - row.year) <= 2]
+    counts = [x for x in near if _is_within(row, x)]
     if counts:
         nearest = min(counts, key=lambda one: (abs(one.year - row.year) > 0.5, one.value))
         return nearest.value, f"{number(nearest.value)} with HIV in {int(nearest.year)}"
@@ -153,6 +155,22 @@ def _more_on_art_than_infected(
             f"More people are on ART than have HIV: {_some(found)}. Check the counts and their "
             "units, and whether patients come from elsewhere or are counted twice."
         )
+
+
+def _sexes_above_their_total(rows: Sequence[Observation]) -> Iterator[str]:
+    figures, found = defaultdict(list), []
+    for row in (row for row in rows if row.indicator in COUNTS and not (row.bound or row.stratum)):
+        figures[row.year, row.indicator, row.kind, row.site, row.residence].append(row)
+    for alike in figures.values():
+        for total in (row for row in alike if row.sex == "all"):
+            parts = sum(
+                max((x.value for x in alike if x.sex == sex and _is_within(x, total)), default=0)
+                for sex in ("female", "male")
+            )
+            if parts > (1 + ROUNDED) * total.value:
+                found.append(f"{number(parts)} against {number(total.value)} for {describe(total)}")
+    if found:
+        yield f"Women and men add up to more than their total: {_some(found)}. Check those rows."
 
 
 def _doubtful_units(rows: Sequence[Observation], demography: Demography | None) -> Iterator[str]:

@@ -134,6 +134,7 @@ def is_late_art(table):
     ("kind", "file", "spoil"),
     [
         ("art", "programmes", lambda t: t.assign(value=t.value * (1 + is_late_art(t)))),
+        ("totals", "programmes", lambda t: t.assign(value=t.value * (1 + (t.sex == "male")))),
         ("twice", "surveys", lambda t: pd.concat([t, t[t.year == 2010]])),
         ("units", "programmes", lambda t: t.assign(value=t.value / (1 + 999 * is_late_art(t)))),
         ("years", "programmes", lambda t: t[~t.year.between(2006, 2019)]),
