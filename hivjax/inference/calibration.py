@@ -1,7 +1,7 @@
 """`calibrate`: from a model and observations to a posterior."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, Literal
 
@@ -13,17 +13,17 @@ from hivjax.core import Model, Progress, no_progress
 from hivjax.core.solvers import Adaptive, FixedSteps
 from hivjax.data import Observation
 from hivjax.errors import InputError, SolveError, unknown_name, warn
-from hivjax.inference import flow, gauss_newton, laplace, nuts
+from hivjax.inference import flow, gauss_newton, nuts
 from hivjax.inference.laplace import Affine, Mode
 from hivjax.inference.likelihood import FITTED_DISPERSION, FITTED_ERROR
 from hivjax.inference.log_posterior import LogPosterior, Point, as_numpyro, energy_and_gradient
+from hivjax.inference.modes import accurate_modes, other_mode_warning
 from hivjax.inference.observation import ObservationOperator, checked_rows
 from hivjax.inference.posterior import Posterior, record
 from hivjax.inference.step_checks import (
     CHECKED_DRAWS,
     LIKELIHOOD_TOLERANCE,
     cuts_off_a_tail,
-    fails_at_good_starts,
     finer_points,
     solver_gaps,
     with_shorter_steps,
@@ -32,9 +32,8 @@ from hivjax.inference.transport import fit_transport
 
 METHODS = ("nuts", "laplace", "prior")
 INDEPENDENT_DRAWS = 1000
-# For a large model: the quick fit's draws, the prior's that are tried as starts, and the prior's
-# that give its covariance, which need no solve.
-OPTIMISED_DRAWS, TRIED_STARTS, UNSOLVED_DRAWS = 500, 64, 20_000
+# For a large model: the quick fit's draws, and the prior's that give its covariance unsolved.
+OPTIMISED_DRAWS, UNSOLVED_DRAWS = 500, 20_000
 
 
 def calibrate(
@@ -133,8 +132,8 @@ def numpyro_model(
     operator = ObservationOperator.covering(model, rows)
     log_posterior = LogPosterior.of(model, rows, priors or {}, solver, operator)
     prior_draws, _ = _prior_draws(log_posterior, np.random.default_rng(0))
-    log_posterior, modes = _accurate_modes(log_posterior, prior_draws)
-    other_mode = _other_mode(log_posterior, modes, modes[0].laplace.centre[None, None])
+    log_posterior, modes = accurate_modes(log_posterior, prior_draws)
+    other_mode = other_mode_warning(log_posterior, modes, modes[0].laplace.centre[None, None])
     warn(filter(None, [other_mode, *data_warnings, *operator.notes]))
     function: Any = as_numpyro(log_posterior, operator, rows)
     function.mode = log_posterior.points()(modes[0].laplace.centre).values
@@ -154,7 +153,7 @@ def _fit(
 ) -> tuple[Point, dict[str, Any]]:
     """Find the modes, map the posterior and draw from it; again, if the steps prove too long."""
     while True:
-        log_posterior, modes = _accurate_modes(log_posterior, prior_draws, progress)
+        log_posterior, modes = accurate_modes(log_posterior, prior_draws, progress)
         progress("Mapping the posterior", 0.0)
         if method == "nuts":
             sampler = _chains(log_posterior, modes[0], prior_draws, chains, rng)
@@ -174,7 +173,7 @@ def _fit(
         wider = Affine(x.mean(axis=0), (x - x.mean(axis=0)).T * math.sqrt(2 / len(x)))
         cut_off = stopped and cuts_off_a_tail(log_posterior, wider)
         if gap <= LIKELIHOOD_TOLERANCE and not cut_off:
-            other_mode = _other_mode(log_posterior, modes, np.asarray(points.x))
+            other_mode = other_mode_warning(log_posterior, modes, np.asarray(points.x))
             return points, found | {"solver_error": error, "other_mode": other_mode}
         log_posterior = with_shorter_steps(log_posterior, gap)
 
@@ -273,83 +272,3 @@ def _solvable(points: Point) -> tuple[Point, dict[str, Any]]:
         )
     kept = jax.tree.map(lambda rows: rows[points.ok][None], points)
     return kept, {"dropped": int(np.sum(~points.ok))}
-
-
-def _accurate_modes(
-    log_posterior: LogPosterior, prior_draws: np.ndarray, progress: Progress = no_progress
-) -> tuple[LogPosterior, list[Mode]]:
-    """The modes, under the longest steps that are accurate at each and hide no other."""
-    search = _modes_by_gauss_newton if log_posterior.is_large else _modes_by_bfgs
-    while True:
-        modes = search(log_posterior, prior_draws, progress)
-        if modes is None:
-            gap = 1.0  # Leads to the steps that were just seen to work.
-        elif modes and log_posterior.is_large:  # Its steps are judged on the draws alone.
-            return log_posterior, modes
-        elif modes:
-            heaviest = modes[0].laplace
-            gap, _ = solver_gaps(log_posterior, np.array([mode.laplace.centre for mode in modes]))
-            if gap <= LIKELIHOOD_TOLERANCE / 10 and not cuts_off_a_tail(log_posterior, heaviest):
-                return log_posterior, modes
-        else:
-            gap = math.inf
-        log_posterior = with_shorter_steps(log_posterior, gap)
-
-
-def _modes_by_bfgs(
-    log_posterior: LogPosterior, prior_draws: np.ndarray, progress: Progress
-) -> list[Mode] | None:
-    """None if the steps fail at so many good starts that a mode could be hidden."""
-    scale = np.diag(laplace.standardiser(prior_draws).factor)
-    energies, gradients = log_posterior.energy()(prior_draws)
-    progress("Looking for modes", 0.0)
-    for x in prior_draws[_draws_to_check(energies, gradients)]:
-        log_posterior.check_gradient(x, scale)
-    if fails_at_good_starts(log_posterior, prior_draws, energies):
-        return None
-    if modes := laplace.find_modes(log_posterior.energy(), prior_draws):
-        log_posterior.check_gradient(modes[0].laplace.centre, scale)
-    return modes
-
-
-def _modes_by_gauss_newton(
-    log_posterior: LogPosterior, prior_draws: np.ndarray, progress: Progress
-) -> list[Mode] | None:
-    """Like `_modes_by_bfgs`, from the best few of the prior's centre and its first draws."""
-    prior, function = gauss_newton.whitener(prior_draws), log_posterior.energy_and_residuals
-    tried = np.vstack([prior.centre, prior_draws[: TRIED_STARTS - 1]])
-    energies = function(tried)[0]
-    if fails_at_good_starts(log_posterior, tried, energies, gauss_newton.MOST_STARTS):
-        return None
-    starts = tried[np.argsort(energies)[: np.isfinite(energies).sum()]]
-    return gauss_newton.find_modes(function, prior, starts, progress)
-
-
-def _draws_to_check(energies: np.ndarray, gradients: np.ndarray) -> list[int]:
-    """Among the best prior draws, any with no gradient; and the worst, where slopes are steep."""
-    best = [i for i in np.argsort(energies)[:CHECKED_DRAWS] if np.isfinite(energies[i])]
-    return [i for i in best if not np.isfinite(gradients[i]).all()][:1] + best[-1:]
-
-
-def _other_mode(log_posterior: LogPosterior, modes: Sequence[Mode], x: np.ndarray) -> str | None:
-    """A warning, if draws of (chain, draw, coordinate) miss a mode or may have missed one."""
-    if log_posterior.is_large:
-        missed = gauss_newton.unvisited(log_posterior.energy_and_residuals, modes[1:], x)
-    else:
-        missed = laplace.unvisited(log_posterior.energy(), modes[1:], x)
-    if missed:
-        pair = np.array([missed[0].laplace.centre, modes[0].laplace.centre])
-        there, here = log_posterior.named_values(pair)
-        distances = np.abs(pair[0] - pair[1]) / np.linalg.norm(modes[0].laplace.factor, axis=1)
-        name, share = log_posterior.coordinates[np.argmax(distances)], sum(m.share for m in missed)
-        return (
-            f"The posterior has more than one mode, and about {share:.0%} of it lies where not "
-            f"every chain went: {name} is {there[name]:.3g} there, against {here[name]:.3g}. "
-            "Narrow the priors to the mode that makes sense, or add data that tell them apart."
-        )
-    if not modes[0].confirmed:
-        return (
-            "Few searches from dispersed starts reached the best mode found, so the posterior may "
-            "have a better one. Narrow the priors, or fit fewer parameters."
-        )
-    return None

@@ -4,11 +4,8 @@ import http.client
 import io
 import json
 import re
-import subprocess
-import sys
 import tomllib
 import zipfile
-from contextlib import contextmanager
 from urllib.parse import urlsplit
 
 import openpyxl
@@ -16,21 +13,12 @@ import pytest
 from playwright.sync_api import expect
 
 import hivjax
+from experiments.browser import serving
 from hivjax.app.scenario import SavedScenarios
 from hivjax.report.wording import interval, negated
 
 SLOW = 900_000  # Milliseconds, for a fit or for compiling on a busy machine.
 expect.set_options(timeout=60_000)
-
-
-@contextmanager
-def serving(folder):
-    command = [sys.executable, "-m", "hivjax", "serve", folder, "--port", "0"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
-        try:
-            yield re.search(r"http://127\.0\.0\.1:\d+", server.stdout.readline())[0]
-        finally:
-            server.terminate()
 
 
 @pytest.fixture(scope="module")

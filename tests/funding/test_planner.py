@@ -239,6 +239,13 @@ def test_a_sweep_of_spending_is_a_what_if_for_each_draw(planner):
     assert len(good) == 16 and bad.status.str.startswith("invalid").all()
 
 
+def test_the_command_sweeps_spending(run, cli, tmp_path):
+    flags = "--grid", "relative_spending.testing=0.5,1", "--years", 4, "--draws", 16
+    assert cli("sweep", run.path, *flags, "--out", tmp_path / "a.csv", "--json").json["rows"] == 32
+    averted = pd.read_csv(tmp_path / "a.csv").groupby("relative_spending.testing").deaths_averted
+    assert averted.max()[0.5] < 0 and averted.mean()[1] == pytest.approx(0, abs=1e-3)
+
+
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
