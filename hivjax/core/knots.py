@@ -100,7 +100,7 @@ def has_brief_events(model: Model, end: float) -> bool:
     return bool((bends > 0.2 * np.abs(values).max(axis=1, keepdims=True)).any())
 
 
-@eqx.filter_jit(compiler_options=QUICKLY)
+@eqx.filter_jit(compiler_options=QUICKLY)  # type: ignore[call-overload]
 def _summed_terms_in_time(model: Model, times: Any) -> list[Any]:
     with checks_as_nan():
         rates, _, y = _rates_in_time(model)

@@ -1,6 +1,5 @@
 """`calibrate`: from a model and observations to a posterior."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, Literal
@@ -14,7 +13,7 @@ from hivjax.core.solvers import Adaptive, FixedSteps
 from hivjax.data import Observation
 from hivjax.errors import InputError, SolveError, unknown_name, warn
 from hivjax.inference import flow, gauss_newton, nuts
-from hivjax.inference.laplace import Affine, Mode
+from hivjax.inference.laplace import Mode
 from hivjax.inference.likelihood import FITTED_DISPERSION, FITTED_ERROR
 from hivjax.inference.log_posterior import LogPosterior, Point, as_numpyro, energy_and_gradient
 from hivjax.inference.modes import accurate_modes, other_mode_warning
@@ -23,10 +22,12 @@ from hivjax.inference.posterior import Posterior, record
 from hivjax.inference.step_checks import (
     CHECKED_DRAWS,
     LIKELIHOOD_TOLERANCE,
+    around,
     cuts_off_a_tail,
     finer_points,
     solver_gaps,
     with_shorter_steps,
+    with_whole_tails,
 )
 from hivjax.inference.transport import fit_transport
 
@@ -159,6 +160,7 @@ def _fit(
             sampler = _chains(log_posterior, modes[0], prior_draws, chains, rng)
             sampler.warm_up(warmup, progress)
             statistics = sampler.sample(draws, progress)._asdict()
+            log_posterior = sampler.log_density
             points = log_posterior.kept(operator)(sampler.transport(statistics.pop("z")))
             found = {"statistics": statistics, "restarts": sampler.restarts}
             stopped = statistics["diverging"].any()
@@ -169,9 +171,8 @@ def _fit(
             stopped = found["dropped"] and not log_posterior.is_large
         x = np.reshape(points.x, (-1, log_posterior.size))
         gap, error = solver_gaps(log_posterior, x[:: max(1, len(x) // CHECKED_DRAWS)])
-        # Failed steps may be why draws diverged or were dropped. Look twice as wide, in variance.
-        wider = Affine(x.mean(axis=0), (x - x.mean(axis=0)).T * math.sqrt(2 / len(x)))
-        cut_off = stopped and cuts_off_a_tail(log_posterior, wider)
+        # Failed steps may be why draws diverged or were dropped.
+        cut_off = stopped and cuts_off_a_tail(log_posterior, around(x))
         if gap <= LIKELIHOOD_TOLERANCE and not cut_off:
             other_mode = other_mode_warning(log_posterior, modes, np.asarray(points.x))
             return points, found | {"solver_error": error, "other_mode": other_mode}
@@ -200,14 +201,14 @@ def _chains(
     prior_draws: np.ndarray,
     count: int,
     rng: np.random.Generator,
-) -> nuts.Chains:
+) -> nuts.Chains[LogPosterior]:
     """Chains in coordinates that straighten the posterior: by polynomials, or else by a flow."""
     if not log_posterior.is_large:
         transport = fit_transport(partial(energy_and_gradient, log_posterior), mode.laplace, rng)
         return nuts.Chains(log_posterior, transport, count, rng)
     x = _on_the_ridge(log_posterior, mode, prior_draws, flow.wide_normals(log_posterior.size, rng))
     fitter = flow.FlowFitter(log_posterior.energy(), mode.laplace, x, rng)
-    return nuts.Chains(log_posterior, fitter.first(), count, rng, fitter.again)
+    return nuts.Chains(log_posterior, fitter.first(), count, rng, fitter.again, with_whole_tails)
 
 
 def _on_the_ridge(

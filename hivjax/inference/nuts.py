@@ -5,7 +5,7 @@ the chains pool their draws to improve the map, which amounts to a dense mass ma
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ from hivjax.inference.diagnostics import has_mixed
 from hivjax.inference.laplace import Affine
 from hivjax.inference.log_posterior import LogDensity, energy_and_gradient, potential
 from hivjax.inference.transport import TransportMap
+
+D = TypeVar("D", bound=LogDensity)
 
 BLOCK = 50
 MAX_TREE_DEPTH = 9
@@ -47,25 +49,29 @@ class Draws(NamedTuple):
         return cls(*(np.concatenate(parts, axis=1) for parts in zip(*blocks, strict=True)))
 
 
-class Chains:
+class Chains(Generic[D]):
     """Several chains that share one transport map and one step size.
 
     Attributes:
         refit: Improves the map from some draws: after the first block, and after a divergence.
+        mend: From the log density and some draws, one without a fault that would make chains
+            diverge, or None. It is asked from the second divergence on.
         restarts: How often sampling began again with shorter steps, after a divergence.
         gradients: How many the transitions have taken, the warm-up's included.
     """
 
     def __init__(
         self,
-        log_density: LogDensity,
+        log_density: D,
         transport: TransportMap,
         count: int,
         rng: np.random.Generator,
         refit: Callable[[TransportMap, np.ndarray], TransportMap] | None = None,
+        mend: Callable[[D, np.ndarray], D | None] = lambda *_: None,
     ) -> None:
-        self.log_density, self.transport, self.rng, self.refit = log_density, transport, rng, refit
-        self.acceptance = REFITTED_ACCEPTANCE if refit else ACCEPTANCE
+        self.log_density, self.transport, self.rng = log_density, transport, rng
+        self.refit, self.mend = refit, mend
+        self.acceptance, *self._higher = REFITTED_ACCEPTANCE if refit else ACCEPTANCE
         self.step_size, self.restarts, self.gradients = 0.3, 0, 0
         self.z = np.array([self._first_point() for _ in range(count)])
 
@@ -75,7 +81,7 @@ class Chains:
         for block in range(blocks):
             progress("Warming up the chains", block / blocks)
             last = block == blocks - 1
-            taken = self._block(self.acceptance[0] if last else 0.8)
+            taken = self._block(self.acceptance if last else 0.8)
             z = taken.z if block or last else self._refitted(taken)
             seen.append(self.transport.metric(z).reshape(-1, z.shape[-1]))
             if not last:
@@ -85,11 +91,15 @@ class Chains:
         """`draws` from each chain, or if that is None, as many as convergence needs."""
         while True:
             taken = self._sample_once(draws, progress)
-            if not taken.diverging.any() or self.restarts == len(self.acceptance) - 1:
+            if not taken.diverging.any() or not self._higher:
                 return taken
+            if self.restarts and (mended := self.mend(self.log_density, self.transport(taken.z))):
+                self.log_density = mended
+            else:
+                self._refitted(taken)
+                self.acceptance = self._higher.pop(0)
+                self._block(self.acceptance)
             self.restarts += 1
-            self._refitted(taken)
-            self._block(self.acceptance[self.restarts])
 
     def _sample_once(self, draws: int | None, progress: Progress) -> Draws:
         """It stops at a divergence, unless the steps are already at their shortest."""
@@ -99,7 +109,7 @@ class Chains:
         while (taken := len(blocks) * BLOCK) < goal:
             progress(task, taken / goal)
             blocks.append(self._block())
-            if self.restarts < len(self.acceptance) - 1 and blocks[-1].diverging.any():
+            if self._higher and blocks[-1].diverging.any():
                 return Draws.join(blocks)
             at_open_goal = draws is None and taken + BLOCK == goal < MOST_DRAWS
             if at_open_goal and not has_mixed(self.transport(Draws.join(blocks).z)):

@@ -84,6 +84,18 @@ def fails_at_good_starts(
     return bool(np.mean(failed[best] & np.isfinite(energies[best])) > 0.1)
 
 
+def around(draws: np.ndarray) -> Affine:
+    """A normal with twice the variance of some draws, since chains go further than they stay."""
+    x = draws.reshape(-1, draws.shape[-1])
+    return Affine(x.mean(axis=0), (x - x.mean(axis=0)).T * math.sqrt(2 / len(x)))
+
+
+def with_whole_tails(log_posterior: LogPosterior, draws: np.ndarray) -> LogPosterior | None:
+    """Shorter steps, if the present ones fail within reach of these draws."""
+    is_cut = cuts_off_a_tail(log_posterior, around(draws))
+    return with_shorter_steps(log_posterior, 0.0) if is_cut else None
+
+
 def cuts_off_a_tail(log_posterior: LogPosterior, normal: Affine) -> bool:
     """Whether fixed steps fail, and need not, in a tail of any parameter of this normal."""
     if not isinstance(log_posterior.solver, FixedSteps):

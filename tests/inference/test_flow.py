@@ -1,5 +1,6 @@
 """The normalising flow that a large model's sampler runs in."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,6 +49,24 @@ def test_chains_in_a_fitted_flow_cross_a_bent_ridge_in_few_steps_and_are_exact()
     np.testing.assert_allclose(normals.mean(axis=0), 0, atol=0.08)
     np.testing.assert_allclose(normals.std(axis=0), 1, atol=0.08)
     assert draws.n_steps.mean() < 40
+
+
+class CutNormal(eqx.Module):
+    """A standard normal that fails beyond a limit, as a solve with too long steps does."""
+
+    limit: np.ndarray
+
+    def __call__(self, x):
+        return jnp.where(x[0] < self.limit, -jnp.sum(x**2) / 2, -jnp.inf), None
+
+
+def test_chains_that_keep_diverging_go_on_in_the_mended_density():
+    whole, rng = CutNormal(np.array(np.inf)), np.random.default_rng(0)
+    chains = Chains(CutNormal(np.array(1.5)), identity_flow(2), 2, rng, mend=lambda *_: whole)
+    chains.warm_up(100)
+    draws = chains.sample(2000)
+    assert chains.restarts == 2 and not draws.diverging.any()
+    assert np.mean(chains.transport(draws.z)[..., 0] > 1.5) == pytest.approx(0.067, abs=0.02)
 
 
 def test_the_shift_from_a_solvers_error_is_that_of_tilting_a_normal():
