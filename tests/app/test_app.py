@@ -4,6 +4,7 @@ import http.client
 import io
 import json
 import re
+import shutil
 import tomllib
 import zipfile
 from urllib.parse import urlsplit
@@ -68,8 +69,18 @@ def is_within_its_width(page):
 
 
 @pytest.fixture(scope="module")
-def fitted(browser, url, folder, malawi):
-    """Malawi, fitted from the page after one cancelled try. `malawi` has compiled the model."""
+def small_study(tmp_path_factory):
+    """Malawi's, with few draws and one cut."""
+    study = hivjax.init_study(tmp_path_factory.mktemp("study"), country="Malawi")[0]
+    fewer = "cuts = [0.3]\ndraws = 8\nheld_out_draws = 16"
+    text = study.read_text("utf-8").replace("cuts = [0.1, 0.3, 0.5]", fewer)
+    study.write_text(f'title = "A small study"\n{text}', "utf-8")
+    return shutil.make_archive(study.parent.with_name("small"), "zip", study.parent)
+
+
+@pytest.fixture(scope="module")
+def fitted(browser, url, folder, small_study, malawi):
+    """That study, fitted from the page after one cancelled try. `malawi` has compiled the model."""
     page = browser.new_page()
     page.goto(url)
     page.get_by_label("Pick a country").select_option("Malawi")
@@ -78,11 +89,13 @@ def fitted(browser, url, folder, malawi):
     expect(page.get_by_role("progressbar")).to_be_visible()
     page.get_by_role("button", name="Cancel the fit").press("Enter")
     expect(page.get_by_role("alert")).to_contain_text("Cancelled")
+    page.locator("#upload").set_input_files(small_study)
+    expect(page.locator("#checks h2")).to_have_text("A small study")
     page.get_by_role("button", name="Fit", exact=True).press("Enter")
     expect(page.locator(".decision")).to_contain_text("Today's money", timeout=SLOW)
     page.close()
-    (run,) = folder.iterdir()
-    return run
+    (report,) = folder.glob("*/report.html")
+    return report.parent
 
 
 @pytest.fixture
@@ -100,7 +113,7 @@ def test_from_a_country_to_its_workbook_by_keyboard(explore, fitted):
     page, other = explore(), explore()
     for _ in range(30):
         page.get_by_label("Total budget").press("ArrowLeft")
-    cut = json.loads((fitted / "allocation.json").read_text())["cuts"][1]
+    cut = json.loads((fitted / "allocation.json").read_text())["cuts"][0]
 
     def shows(future):
         deaths = interval(negated(future["averted"]["deaths"])).partition(" (")

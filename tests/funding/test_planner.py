@@ -270,7 +270,7 @@ def test_what_cannot_hold_is_refused_by_its_cause(planner, settings, words):
 def finished(run, tmp_path_factory):
     """The same fit with a small study's answers, by way of the study that it writes."""
     folder = shutil.copytree(run.path, tmp_path_factory.mktemp("plan") / "run")
-    questions = {"cuts": [0.3], "targets": ["95-95-95@2030"], "draws": 8, "held_out_draws": 16}
+    questions = {"cuts": [0.3], "targets": ["95-95-95@2030"], **SMALL}
     questions["what_if"] = {"=pause": [{"programme": "art", "relative": 0.5, "months": 6}]}
     questions["programmes"] = {"condoms": {"label": "=1+1 <b>condoms</b>"}}
     study = run.write_study(folder.parent / "study.zip", **questions)
