@@ -88,7 +88,6 @@ def has_brief_events(model: Model, end: float) -> bool:
 
     A smooth pulse has no knot, and steps of years could all pass over it and agree.
     """
-
     weeks = np.arange(model.start, end + 0.6, 1 / 52)
     if not (sums := _summed_terms_in_time(model, weeks)):
         return False
