@@ -62,9 +62,9 @@ def calibrate(
             on the variance of survey rows.
         method: "nuts"; "laplace" for a quick approximation; or "prior" to see what the model
             predicts before any data.
-        draws: For each chain. By default NUTS goes on until R-hat is at most 1.01 and the bulk ESS
-            at least 400, and the other methods take 1,000 in one chain, or 500 for a large model's
-            quick fit.
+        draws: For each chain. By default NUTS goes on until R-hat is at most 1.01 and the bulk and
+            tail ESS at least 400. The other methods take 1,000 in one chain, or 500 for a large
+            model's quick fit.
         warmup: Draws of each chain that tune NUTS, and are thrown away.
         solver: "fixed" for the longest fixed steps that agree with shorter ones, or "diffrax" for
             its adaptive `diffeqsolve` and adjoint, which are much slower.
@@ -132,13 +132,29 @@ def numpyro_model(
     rows, data_warnings = checked_rows(model, observations)
     operator = ObservationOperator.covering(model, rows)
     log_posterior = LogPosterior.of(model, rows, priors or {}, solver, operator)
-    prior_draws, _ = _prior_draws(log_posterior, np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    prior_draws, _ = _prior_draws(log_posterior, rng)
     log_posterior, modes = accurate_modes(log_posterior, prior_draws)
+    if log_posterior.is_large:
+        log_posterior = _accurate_near(log_posterior, modes[0], prior_draws, rng)
     other_mode = other_mode_warning(log_posterior, modes, modes[0].laplace.centre[None, None])
     warn(filter(None, [other_mode, *data_warnings, *operator.notes]))
     function: Any = as_numpyro(log_posterior, operator, rows)
     function.mode = log_posterior.points()(modes[0].laplace.centre).values
     return function
+
+
+def _accurate_near(
+    log_posterior: LogPosterior, mode: Mode, prior_draws: np.ndarray, rng: np.random.Generator
+) -> LogPosterior:
+    """A large model's log posterior, with steps that are accurate at rough draws about a mode."""
+    while True:
+        normals = rng.standard_normal((CHECKED_DRAWS, log_posterior.size))
+        x = _on_the_ridge(log_posterior, mode, prior_draws, normals)
+        gap, _ = solver_gaps(log_posterior, x[np.isfinite(x).all(axis=1)])
+        if gap <= LIKELIHOOD_TOLERANCE:
+            return log_posterior
+        log_posterior = with_shorter_steps(log_posterior, gap)
 
 
 def _fit(
@@ -159,7 +175,7 @@ def _fit(
         if method == "nuts":
             sampler = _chains(log_posterior, modes[0], prior_draws, chains, rng)
             sampler.warm_up(warmup, progress)
-            statistics = sampler.sample(draws, progress)._asdict()
+            statistics = sampler.sample(draws, progress, log_posterior.numbers)._asdict()
             log_posterior = sampler.log_density
             points = log_posterior.kept(operator)(sampler.transport(statistics.pop("z")))
             found = {"statistics": statistics, "restarts": sampler.restarts}

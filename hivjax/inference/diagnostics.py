@@ -23,6 +23,7 @@ from hivjax.inference.likelihood import ErrorModel
 from hivjax.inference.observation import describe, stratum_text
 
 MAX_RHAT = 1.01
+# Of the bulk, and of the tails, on which the ends of an interval rest (Vehtari et al. 2021).
 MIN_ESS = 400
 # What a chain that never moved is given, since its own R-hat is not a number.
 STUCK_RHAT = 99.0
@@ -67,7 +68,7 @@ class Diagnostics:
 
     @property
     def converged(self) -> bool:
-        """By NUTS, with R-hat at most 1.01, bulk ESS at least 400, no divergence or missed mode."""
+        """By NUTS: R-hat at most 1.01, both ESS at least 400, and no divergence or missed mode."""
         return self.warning is None
 
     @property
@@ -80,9 +81,11 @@ class Diagnostics:
                 "This is a quick, approximate fit (Laplace's method), and its intervals may be "
                 "wrong. Fit with NUTS before deciding anything."
             ) + (f" {self.other_mode}" if self.other_mode else "")
+        tail = self.min_ess_tail or 0.0
         faults = {
             f"R-hat is {self.max_rhat:.3f}, above {MAX_RHAT}": self.max_rhat > MAX_RHAT,
             f"bulk ESS is {self.min_ess_bulk:.0f}, below {MIN_ESS}": self.min_ess_bulk < MIN_ESS,
+            f"tail ESS is {tail:.0f}, below {MIN_ESS}": tail < MIN_ESS,
             f"{self.divergences} of the draws diverged": self.divergences,
         }
         found = [fault for fault, present in faults.items() if present]
@@ -113,7 +116,8 @@ def mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
 
 def has_mixed(draws: np.ndarray) -> bool:
     found = mixing(draws)
-    return bool(found["rhat"].max() <= MAX_RHAT and found["ess_bulk"].min() >= MIN_ESS)
+    least_ess = min(found["ess_bulk"].min(), found["ess_tail"].min())
+    return bool(found["rhat"].max() <= MAX_RHAT and least_ess >= MIN_ESS)
 
 
 def leave_one_out(pointwise: np.ndarray) -> tuple[dict[str, float], np.ndarray]:
@@ -144,13 +148,17 @@ def fit_table(
     rows: Sequence[Observation],
     errors: Sequence[ErrorModel],
     expected: np.ndarray,
+    predicted: np.ndarray,
     nuisance: Mapping[str, np.ndarray],
-    rng: np.random.Generator,
 ) -> pd.DataFrame:
-    """A row for each observation, beside the model's value and what a repeat of it might find."""
-    table, typical = [], {name: float(np.median(draws)) for name, draws in nuisance.items()}
-    for row, error, modelled in zip(rows, errors, expected.T, strict=True):
-        repeats = error.replicate(modelled, nuisance, rng)
+    """A row for each observation, beside the model's value and what a repeat of it might find.
+
+    Args:
+        expected, predicted: Of (draw, row): the model's value, and a repeat with its error.
+    """
+    typical = {name: float(np.median(draws)) for name, draws in nuisance.items()}
+    table = []
+    for row, error, modelled, repeats in zip(rows, errors, expected.T, predicted.T, strict=True):
         lower, median, upper = np.quantile(modelled, QUANTILES)
         low, centre, high = np.quantile(repeats, QUANTILES)
         residual = error.residual(median, typical)

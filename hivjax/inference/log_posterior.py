@@ -181,6 +181,10 @@ class LogPosterior(eqx.Module):
         table = np.hstack([rows.reshape(len(x), -1) for rows in values.values()])
         return [dict(zip(names, row, strict=True)) for row in table]
 
+    def numbers(self, x: np.ndarray) -> np.ndarray:
+        """The fitted numbers at points of (..., coordinate), as (..., number), with no solve."""
+        return _batched(_numbers, (self.priors,), self.size, lambda found: found)(x)
+
     def energy(self) -> EnergyAndGradient:
         return energy_and_gradient(self, self.no_transport)
 
@@ -220,6 +224,11 @@ class LogPosterior(eqx.Module):
             held = self, self.no_transport
             return _batched(potential, held, self.size, lambda found: finish(found[2]))
         return _batched(LogPosterior.__call__, (self,), self.size, lambda found: finish(found[1]))
+
+
+def _numbers(priors: Priors, x: Array) -> Array:
+    values, _ = priors.constrain(x)
+    return jnp.concatenate([value.ravel() for value in values.values()])
 
 
 def _is_own(model: Model, name: str) -> bool:

@@ -87,10 +87,19 @@ class Chains(Generic[D]):
             if not last:
                 self._fit_metric(np.concatenate(seen))
 
-    def sample(self, draws: int | None, progress: Progress = no_progress) -> Draws:
-        """`draws` from each chain, or if that is None, as many as convergence needs."""
+    def sample(
+        self,
+        draws: int | None,
+        progress: Progress = no_progress,
+        reported: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    ) -> Draws:
+        """`draws` from each chain, or if that is None, as many as convergence needs.
+
+        Args:
+            reported: From points to the numbers whose convergence will be judged.
+        """
         while True:
-            taken = self._sample_once(draws, progress)
+            taken = self._sample_once(draws, progress, reported)
             if not taken.diverging.any() or not self._higher:
                 return taken
             if self.restarts and (mended := self.mend(self.log_density, self.transport(taken.z))):
@@ -101,7 +110,9 @@ class Chains(Generic[D]):
                 self._block(self.acceptance)
             self.restarts += 1
 
-    def _sample_once(self, draws: int | None, progress: Progress) -> Draws:
+    def _sample_once(
+        self, draws: int | None, progress: Progress, reported: Callable[[np.ndarray], np.ndarray]
+    ) -> Draws:
         """It stops at a divergence, unless the steps are already at their shortest."""
         task = "Sampling again with shorter steps" if self.restarts else "Sampling"
         blocks: list[Draws] = []
@@ -112,7 +123,7 @@ class Chains(Generic[D]):
             if self._higher and blocks[-1].diverging.any():
                 return Draws.join(blocks)
             at_open_goal = draws is None and taken + BLOCK == goal < MOST_DRAWS
-            if at_open_goal and not has_mixed(self.transport(Draws.join(blocks).z)):
+            if at_open_goal and not has_mixed(reported(self.transport(Draws.join(blocks).z))):
                 goal += BATCH
         return Draws(*(rows[:, :goal] for rows in Draws.join(blocks)))
 

@@ -190,13 +190,19 @@ def record(
     series = np.reshape(points.shown, (chains * draws, *points.shown.shape[2:]))
     nuisance = {name: np.ravel(points.values[name]) for name in log_posterior.nuisance}
     curves, (which, when) = _curves(operator, series), operator.locate(rows)
-    fit = diagnostics.fit_table(rows, errors, series[:, which, when], nuisance, rng)
+    expected = series[:, which, when]
+    predicted = np.column_stack(
+        [error.replicate(expected[:, at], nuisance, rng) for at, error in enumerate(errors)]
+    )
+    fit = diagnostics.fit_table(rows, errors, expected, predicted, nuisance)
     fit = fit.assign(**{name: curves[name].values[which] for name in ("title", "unit")})
     fitted = fit.index[fit["use"] == "fit"].to_numpy()
     pointwise = np.asarray(points.pointwise)[..., : len(fitted)]
+    repeats = predicted[:, fitted].reshape(chains, draws, -1)
     groups = {
         "posterior": posterior,
         "prior": before,
+        "posterior_predictive": _draws({"observed": (("row",), repeats)}, {"row": fitted}),
         "log_likelihood": _draws({"observed": (("row",), pointwise)}, {"row": fitted}),
         "observed_data": xr.Dataset(
             {"observed": ("row", fit["observed"][fitted])}, {"row": fitted}

@@ -6,10 +6,11 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
-from unittest import mock
 
 import equinox as eqx
+import equinox._errors
 import jax
 import jax.numpy as jnp
 
@@ -28,6 +29,8 @@ CPU_OPTIONS: dict[str, Any] = {
 QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 _COMPILERS = ThreadPoolExecutor(2)
+# Each thread has its own, so that one which traces a batch leaves the others' checks as they are.
+_CHECKS_GIVE_NAN = ContextVar("checks_give_nan", default=False)
 
 
 @functools.cache
@@ -96,14 +99,26 @@ def checks_as_nan() -> Iterator[None]:
 
     A batch tries long steps and unlikely values on purpose, and one such trial must not stop it.
     """
-
-    def nan_if(x: Any, failed: Any, *_: Any, **__: Any) -> Any:
-        floats, others = eqx.partition(x, eqx.is_inexact_array)
-        spoilt = jax.tree.map(lambda leaf: jnp.where(jnp.any(failed), jnp.nan, leaf), floats)
-        return eqx.combine(spoilt, others)
-
-    with mock.patch("equinox._errors.branched_error_if", nan_if):
+    token = _CHECKS_GIVE_NAN.set(True)
+    try:
         yield
+    finally:
+        _CHECKS_GIVE_NAN.reset(token)
+
+
+_raising_if = equinox._errors.branched_error_if
+
+
+@functools.wraps(_raising_if)
+def _error_or_nan_if(x: Any, failed: Any, *arguments: Any, **options: Any) -> Any:
+    if not _CHECKS_GIVE_NAN.get():
+        return _raising_if(x, failed, *arguments, **options)
+    floats, others = eqx.partition(x, eqx.is_inexact_array)
+    spoilt = jax.tree.map(lambda leaf: jnp.where(jnp.any(failed), jnp.nan, leaf), floats)
+    return eqx.combine(spoilt, others)
+
+
+equinox._errors.branched_error_if = _error_or_nan_if
 
 
 @contextmanager
