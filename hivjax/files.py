@@ -28,11 +28,16 @@ def atomic(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{path.stem}.{os.getpid()}.partial{path.suffix}")
     try:
         yield partial
-        with partial.open("r+b") as written:
-            os.fsync(written.fileno())
+        flush(partial)
         replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def flush(path: Path) -> None:
+    """Wait until a file is on the disk. A full one may say so only now."""
+    with path.open("r+b") as written:
+        os.fsync(written.fileno())
 
 
 def replace(new: Path, path: Path) -> None:

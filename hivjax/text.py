@@ -24,6 +24,11 @@ def lower(heading: str) -> str:
     return heading if rest != rest.lower() else heading[:1].lower() + heading[1:]
 
 
+def upper(text: str) -> str:
+    """A text as the start of a sentence."""
+    return text[:1].upper() + text[1:]
+
+
 def listing(items: Iterable[str]) -> str:
     *others, last = items
     return f"{', '.join(others)} and {last}" if others else last

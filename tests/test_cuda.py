@@ -77,3 +77,9 @@ def test_an_absent_gpu_is_named(cli, tmp_path):
     flags = "--grid=tau=0,1", "--years=1", "--device=gpu", "--out", tmp_path / "out.csv"
     finished = cli("sweep", "two-sex-art", *flags)
     assert finished.code == 2 and "no GPU" in finished.err and "hivjax[cuda]" in finished.err
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 12, 1), reason="XLA's cumsum is mended.")
+def test_cumsum_has_no_window_for_xla_to_miscompile():
+    exported = jax.export.export(jax.jit(jax.numpy.cumsum), platforms=["cuda"])(np.ones(9))
+    assert "reduce_window" not in exported.mlir_module()

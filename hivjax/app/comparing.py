@@ -8,7 +8,6 @@ from shiny import Inputs, Session, reactive, render, req, ui
 from hivjax.app import layout, views
 from hivjax.app.explorer import Explorer
 from hivjax.app.scenario import Outcome
-from hivjax.errors import InputError
 
 # More bands than this cannot be told apart.
 MOST_DRAWN = 5
@@ -34,18 +33,16 @@ def connect(
     @reactive.effect
     @reactive.event(input.keep)
     def keep() -> None:
-        try:
+        with views.notifying():
             views.needed(explorer()).saved.save(input.name(), views.needed(on_screen()))
-        except (InputError, OSError) as error:
-            ui.notification_show(ui.span(views.message(error)), type="error", duration=15)
-        else:
             ui.notification_show("Kept. See it on the Compare tab.")
             ui.update_text("name", value="")
 
     @reactive.effect
     @reactive.event(input.delete)
     def delete() -> None:
-        views.needed(explorer()).saved.delete(input.delete())
+        with views.notifying():
+            views.needed(explorer()).saved.delete(input.delete())
 
     @reactive.effect
     @reactive.event(input.restore)

@@ -121,7 +121,8 @@ def _optimising(
     @reactive.event(input.optimise)
     def start() -> None:
         task.cancel()
-        task(views.needed(explorer()), Scenario.of(input.optimise() | {"optimised": True}))
+        with views.notifying():
+            task(views.needed(explorer()), Scenario.of(input.optimise() | {"optimised": True}))
 
     @reactive.effect
     @reactive.event(input.cancel_optimising)

@@ -5,11 +5,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
-from pydantic import Field, ValidationError
+from pydantic import Field
 
 from hivjax import files
 from hivjax.errors import InputError
-from hivjax.section import Section, explain
+from hivjax.section import Section, validated
 from hivjax.study.folder import digest, read_json
 
 FORMAT_VERSION = 1
@@ -37,9 +37,9 @@ class Scenario(Section):
     @classmethod
     def of(cls, content: Any) -> Self:
         try:
-            return cls.model_validate(content)
-        except ValidationError as error:
-            raise InputError(f"The scenario{explain(error)}") from None
+            return validated(cls, content)
+        except InputError as error:
+            raise InputError(f"The scenario cannot be used. {error}") from None
 
 
 class Outcome(NamedTuple):
@@ -74,7 +74,7 @@ class SavedScenarios:
         """When each file was written, the oldest first."""
         found = []
         for path in self._folder.glob("*.json"):
-            with suppress(FileNotFoundError):
+            with suppress(OSError):
                 found.append((path.stat().st_mtime_ns, path))
         return sorted(found)
 

@@ -1,8 +1,13 @@
 """The app's pages, put together and served on this machine alone."""
 
 import os
+import signal
 import socket
+import sys
+import threading
 import webbrowser
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +34,9 @@ def serve(
         port: On 127.0.0.1. With 0 the system chooses one.
         browser: Open the app in the default browser.
     """
-    with Workspace(Path(folder)) as workspace, _listening(port) as listener:
+    # The server and each fit share a GPU, and by default each would take three quarters of it.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    with _exit_on_sigterm(), Workspace(Path(folder)) as workspace, _listening(port) as listener:
         url = f"http://{ADDRESS}:{listener.getsockname()[1]}"
         print(f"hivjax is at {url}. Stop it with Ctrl+C.", flush=True)
         if browser:
@@ -49,6 +56,19 @@ def application(workspace: Workspace) -> Any:
         downloads.connect(explorer, on_screen)
 
     return Guard(App(layout.page(), connect, static_assets=Path(__file__).with_name("static")))
+
+
+@contextmanager
+def _exit_on_sigterm() -> Iterator[None]:
+    """uvicorn repeats the signal once it has stopped, which would leave fits and files behind."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def _listening(port: int) -> socket.socket:

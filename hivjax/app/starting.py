@@ -125,7 +125,8 @@ def _fitting(
     @reactive.event(input.fit)
     def start() -> None:
         if chosen := candidate():
-            awaited.set(workspace.fit(chosen, input.method()).out.name)
+            with views.notifying():
+                awaited.set(workspace.fit(chosen, input.method()).out.name)
 
     @reactive.effect
     @reactive.event(input.cancel_fit)

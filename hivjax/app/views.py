@@ -2,7 +2,8 @@
 
 import logging
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -33,6 +34,12 @@ _INDICATORS = {
     "art_among_aware": "on ART, of those who know",
     "suppression_on_art": "suppressed, of those on ART",
 }
+_MAIN_SERIES = {
+    "Prevalence at ages 15-49": ("prevalence", ("15-49",)),
+    "People on ART": ("on_art", (None, "all", "15+")),
+    "People with HIV": ("plhiv", (None, "all", "15+")),
+}
+_COLOURS = {"all": plotting.GREY, "female": plotting.RED, "male": plotting.BLUE}
 _DRAWING = threading.Lock()  # matplotlib's settings are global.
 
 
@@ -70,6 +77,15 @@ def message(error: BaseException) -> str:
 
 def alarm(error: BaseException) -> ui.Tag:
     return ui.p(message(error), class_="alarm", role="alert")
+
+
+@contextmanager
+def notifying() -> Iterator[None]:
+    """Show a refusal or a failure of the disk. Raised within an effect, it would close the page."""
+    try:
+        yield
+    except (HivjaxError, OSError) as error:
+        ui.notification_show(ui.span(message(error)), type="error", duration=15)
 
 
 def of_task(task: Any, waiting: Any, shown: Callable[[Any], Any] = lambda result: result) -> Any:
@@ -152,28 +168,38 @@ def compared_figure(outcomes: Mapping[str, Outcome]) -> ui.HTML:
 
 
 def data_figure(rows: Sequence[Observation]) -> ui.HTML:
-    """The main series, for everybody or by sex."""
-    series = {
-        "Prevalence at ages 15-49": ("prevalence", ("15-49",)),
-        "People on ART": ("on_art", (None, "all", "15+")),
-    }
-    colours = {"all": plotting.GREY, "female": plotting.RED, "male": plotting.BLUE}
+    """The main series that a study has. A figure that fails must not stand in the way of a fit."""
+    try:
+        with _DRAWING:
+            return _data_figure(rows)
+    except Exception:
+        logging.getLogger("hivjax").exception("The data could not be drawn.")
+        return ui.HTML("")
+
+
+def _data_figure(rows: Sequence[Observation]) -> ui.HTML:
     general = [r for r in rows if r.residence == "all" and not (r.stratum or r.site or r.bound)]
-    with _DRAWING:
-        figure, panels = plotting.panels(2, size=(4.0, 2.8))
-        for axes, (title, (indicator, ages)) in zip(panels, series.items(), strict=True):
-            own = [row for row in general if row.indicator == indicator and row.age_group in ages]
-            for sex, colour in colours.items():
-                for marker, is_estimate in (("o", False), ("+", True)):
-                    some = [r for r in own if (r.sex, r.kind == "estimate") == (sex, is_estimate)]
-                    if some:
-                        label = wording.upper(sex) + ", estimated" * is_estimate
-                        points = [r.year for r in some], [r.value for r in some]
-                        axes.plot(*points, marker, color=colour, markersize=4, label=label)
-            finish(axes, title, share=indicator == "prevalence")
-            if own:
-                axes.legend(frameon=False, fontsize="small")
-        return _figures({"The data": figure})
+    series = {
+        title: [row for row in general if row.indicator == indicator and row.age_group in ages]
+        for title, (indicator, ages) in _MAIN_SERIES.items()
+    }
+    shown = [title for title in series if series[title]][:2]
+    if not shown:
+        return ui.HTML("")
+    figure, panels = plotting.panels(len(shown), size=(4.0, 2.8))
+    for axes, title in zip(panels, shown, strict=True):
+        for sex, colour in _COLOURS.items():
+            for marker, is_estimate in (("o", False), ("+", True)):
+                some = [
+                    r for r in series[title] if (r.sex, r.kind == "estimate") == (sex, is_estimate)
+                ]
+                if some:
+                    label = wording.upper(sex) + (", estimated" if is_estimate else "")
+                    points = [r.year for r in some], [r.value for r in some]
+                    axes.plot(*points, marker, color=colour, markersize=4, label=label)
+        finish(axes, title, share=series[title][0].indicator == "prevalence")
+        axes.legend(frameon=False, fontsize="small")
+    return _figures({"The data": figure})
 
 
 def _figures(figures: Mapping[str, Figure]) -> ui.HTML:

@@ -52,7 +52,7 @@ class Workspace:
         """A description of each run, the newest first, by its folder's name. "." is this one."""
         paths = [*self.folder.glob(MANIFEST), *self.folder.glob(f"*/{MANIFEST}")]
         found = {}
-        for path in sorted(paths, key=lambda path: -path.stat().st_mtime):
+        for path in sorted(paths, key=_modified, reverse=True):
             name = str(path.parent.relative_to(self.folder))
             with suppress(InputError, KeyError, OSError):
                 manifest = read_manifest(path.parent)
@@ -108,6 +108,13 @@ def _candidate(study: Path, name: str, tables: list[Path]) -> Candidate:
     """Its name holds a hash of its content, so a changed study never replaces an earlier run."""
     content = b"".join(path.read_bytes() for path in (study, *tables))
     return Candidate(study, f"{_file_name(name)}-{digest(content)[:6]}", hivjax.check_study(study))
+
+
+def _modified(path: Path) -> float:
+    try:
+        return path.stat().st_mtime
+    except OSError:  # It has just been moved, or cannot be read.
+        return 0.0
 
 
 def _file_name(text: str) -> str:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 # The arguments of `optimize` that only a plan of money has, and those that only one of rates has.
 OWN = {"donor", "protect", "max_change", "marginal"}
 FOREIGN = {"start_cost", "ceiling", "max_rate", "tail", "periods", "change_at", "coverage_floor"}
-FOREIGN |= {"coverage_gap", "evpi", "starts", "preset"}
+FOREIGN |= {"coverage_gap", "evpi", "starts", "preset", "rules", "anchored"}
 _SAME = ("donor", "max_change", "no_group_worse_off", "discount", "seed", "solver")
 # The smallest and the largest budget of a frontier, as multiples of today's.
 _FRONTIER = (0.3, 2.0)
@@ -64,7 +64,10 @@ def optimize(given: Mapping[str, Any]) -> None:
 def _changes(given: Mapping[str, Any], study: Mapping[str, Any]) -> dict[str, Any]:
     changes = {name: given[name] for name in _SAME if name in given}
     rate = given.get("objective_discount")
-    if rate is not None and changes.setdefault("discount", rate) != rate:
+    discount = options.read("--discount", "share", changes.get("discount", str(rate or 0)))
+    if rate is not None:
+        changes["discount"] = discount
+    if rate not in (None, discount):
         raise InputError("Costs and DALYs share one discount rate here. Give --discount alone.")
     if "years" in given:
         changes["years"] = limits.count("--years", given["years"])
@@ -77,14 +80,13 @@ def _changes(given: Mapping[str, Any], study: Mapping[str, Any]) -> dict[str, An
         own = min(study["draws"], count // 2)
         changes |= {"draws": own, "held_out_draws": count - own}
     if terms := given.get("objective"):
-        weighted = [term if "=" in term else f"{term}=1" for term in terms]
-        changes["objective"] = options.parse_settings(weighted, "--objective")
+        changes["objective"] = ";".join(terms)
     if {"budget", "yearly_budget"} & given.keys():
-        caps = options.named_numbers("--yearly-budget", given.get("yearly_budget"))
-        if "" in caps and len(caps) > 1:
-            raise InputError("Give --yearly-budget once without a date, or each time with one.")
+        caps = options.yearly_budgets(given.get("yearly_budget"))
         changes |= {"budget": caps.get("", caps or None), "total_budget": given.get("budget")}
         changes |= {"relative": given.get("relative", False), "donor": given.get("donor")}
+    elif given.get("relative"):
+        raise InputError("--relative goes with --budget or --yearly-budget. Give one.")
     return changes | {"programmes": _programmes(given, study["programmes"])}
 
 
@@ -92,20 +94,27 @@ def _programmes(given: Mapping[str, Any], known: Iterable[str]) -> dict[str, dic
     changed: dict[str, dict[str, Any]] = {name: {} for name in known}
 
     def of(name: str) -> dict[str, Any]:
+        alike = (known for known in changed if known.casefold() == name.casefold())
+        name = name if name in changed else next(alike, name)
         if name not in changed:
             raise unknown_name("programme", name, changed)
         return changed[name]
 
-    for name, cost in options.named_numbers("--unit-cost", given.get("unit_cost")).items():
+    for name, cost in options.named_texts("--unit-cost", given.get("unit_cost")).items():
         of(name or "art")["unit_cost"] = cost
-    for name, ends in options.parse_settings(given.get("bound"), "--bound").items():
-        if not isinstance(ends, list) or len(ends) != 2:
-            raise InputError(f"--bound needs the least and most money a year, as in {name}=0,5e6.")
-        of(name).update(least=ends[0] or None, most=None if ends[1] == float("inf") else ends[1])
+    for name, text in options.named_texts("--bound", given.get("bound")).items():
+        ends = text.split(",")
+        if len(ends) != 2:
+            raise InputError(
+                f"--bound needs the least and most money a year, as in {name or 'testing'}=0,5m, "
+                "or shares of today's, as in 80%,150%."
+            )
+        of(name)["least"] = None if ends[0].strip() == "0" else ends[0]
+        of(name)["most"] = None if ends[1].strip() == "inf" else ends[1]
     if "protect" in given:
         for keys in changed.values():
             keys["protected"] = False
-        for name in set(given["protect"]) - {"none"}:
+        for name in set(given["protect"]) - {"none", "None"}:
             of(name)["protected"] = True
     return changed
 

@@ -30,7 +30,7 @@ def command(
     unit_cost: flags.UnitCosts = None,
     start_cost: flags.StartCosts = None,
     ceiling: flags.Ceilings = None,
-    discount: flags.Discount = 0.0,
+    discount: flags.Discount = "0",
     max_rate: flags.MaxRate = 1.0,
     objective: flags.Terms = None,
     objective_discount: flags.TermDiscount = 0.0,
@@ -92,7 +92,11 @@ def command(
     }
     subject = options.chosen_subject(model, preset, settings, draws, own_model, since)
     statement |= {"unit_cost": _costs(subject, unit_cost, start_cost, ceiling), "years": years}
-    statement |= {"discount": discount, "max_rate": max_rate, "anchored": anchored}
+    statement |= {
+        "discount": options.read("--discount", "share", discount),
+        "max_rate": max_rate,
+        "anchored": anchored,
+    }
     asked = {
         "value_of_information": evpi,
         "rules": rules,
@@ -160,16 +164,23 @@ def _check_outputs(out: Path | None, plot: Path | None, overwrite: bool) -> None
         files.refuse_to_overwrite(plot, overwrite)
 
 
-def _budget(total: float | None, yearly: flags.Texts, relative: bool) -> Budget | None:
+def _budget(total: str | None, yearly: flags.Texts, relative: bool) -> Budget | None:
     from hivjax.allocation import Budget
+    from hivjax.data.units import unit_of
 
-    caps: Any = options.named_numbers("--yearly-budget", yearly)
-    if "" in caps and len(caps) > 1:
-        raise InputError("Give --yearly-budget once without a date, or each time with one.")
-    if total is None and not caps:
+    texts = options.yearly_budgets(yearly)
+    if total is None and not texts:
         return None
-    caps = caps[""] if "" in caps else {_number("--yearly-budget", k): v for k, v in caps.items()}
-    return Budget(total, yearly=None if caps == {} else caps, relative=relative)
+    stated = {unit_of(text) for text in (total, *texts.values())} - {None}
+    if len(stated) > 1 or (relative and stated == {"money"}):
+        raise InputError("Give every budget as money, or every one as a multiple of today's.")
+    caps = {date: options.read("--yearly-budget", "budget", text) for date, text in texts.items()}
+    by_date = {_number("--yearly-budget", date): cap for date, cap in caps.items() if date}
+    return Budget(
+        None if total is None else options.read("--budget", "budget", total),
+        yearly=caps.get("", by_date or None),
+        relative=relative or stated == {"multiple"},
+    )
 
 
 def _costs(

@@ -37,7 +37,12 @@ ModelOrRun = Annotated[
 ]
 Texts = list[str] | None
 
-Total = Annotated[float | None, typer.Option(help="The most that may be spent over all the years.")]
+Total = Annotated[
+    str | None,
+    typer.Option(
+        metavar="CAP", help="The most over all the years, such as 150m, or 70% of today's."
+    ),
+]
 Yearly = Annotated[Texts, _repeated("[DATE=]CAP", "A cap on each year's cost, from a date on.")]
 Relative = Annotated[
     bool, typer.Option("--relative", help="Budgets are multiples of the status quo's cost.")
@@ -54,7 +59,9 @@ StartCosts = Annotated[Texts, _repeated("[PROGRAMME=]COST", "The cost of a perso
 Ceilings = Annotated[
     Texts, _repeated("[PROGRAMME=]SHARE", "The coverage towards which starts get ever dearer.")
 ]
-Discount = Annotated[float, typer.Option(help="The yearly discount rate of costs.")]
+Discount = Annotated[
+    str, typer.Option(metavar="SHARE", help="The yearly discount rate of costs, such as 3%.")
+]
 
 Terms = Annotated[
     Texts,
@@ -99,7 +106,8 @@ Protected = Annotated[
     Texts, _repeated("PROGRAMME", "Protect these in place of the study's choice, or `none`.")
 ]
 MaxChange = Annotated[
-    float | None, typer.Option(help="The share by which a programme's money may change a year.")
+    str | None,
+    typer.Option(metavar="SHARE", help="By which a programme's money may change a year."),
 ]
 Marginal = Annotated[
     bool, typer.Option("--marginal", help="Rank programmes by cost per DALY, and price new ones.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -53,10 +53,9 @@ def parse_settings(settings: list[str] | None, flag: str = "--set") -> dict[str,
         try:
             numbers = [float(part) for part in text.split(",")]
         except ValueError:
-            percent = " Write 50% as 0.5" + "x" * (flag == "--spend") + "."
             raise InputError(
                 f"Cannot read {flag} '{setting}'. Write name=number, or name=1,2,3 for a vector."
-                + percent * text.endswith("%")
+                + (" Write 50% as 0.5." if text.endswith("%") else "")
             ) from None
         values[name.strip()] = numbers[0] if len(numbers) == 1 else numbers
     return values
@@ -65,6 +64,33 @@ def parse_settings(settings: list[str] | None, flag: str = "--set") -> dict[str,
 def named_numbers(flag: str, given: list[str] | None) -> dict[str, Any]:
     """As `parse_settings`, where a value with no name stands under ""."""
     return parse_settings([x if "=" in x else f"={x}" for x in given or ()], flag)
+
+
+def named_texts(flag: str, given: list[str] | None) -> dict[str, str]:
+    """Each `name=value` by its name, for a reader of units. One with no name stands under ""."""
+    texts: dict[str, str] = {}
+    for setting in given or ():
+        name, _, text = (part.strip() for part in setting.rpartition("="))
+        if name in texts:
+            raise InputError(f"{flag} is given twice{f' for {name}' if name else ''}. Keep one.")
+        texts[name] = text
+    return texts
+
+
+def yearly_budgets(given: list[str] | None) -> dict[str, str]:
+    caps = named_texts("--yearly-budget", given)
+    if "" in caps and len(caps) > 1:
+        raise InputError("Give --yearly-budget once without a date, or each time with one.")
+    return caps
+
+
+def read(flag: str, unit: Literal["budget", "share"], text: str) -> float:
+    from hivjax.data import units
+
+    try:
+        return units.read_budget(text) if unit == "budget" else units.read_share(text)
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None
 
 
 def flag(argument: str) -> str:

@@ -8,7 +8,7 @@ import typer
 
 from hivjax import files
 from hivjax.cli import console, funding, options
-from hivjax.errors import InputError
+from hivjax.errors import InputError, warn
 
 
 def command(
@@ -17,11 +17,13 @@ def command(
         list[str] | None,
         typer.Option(
             metavar="PROGRAMME=MONEY",
-            help="A year. 0.5x is half of today's, 0 a pause, and `all` every programme. Repeats.",
+            help="A year, such as 20m. 0.5x or 50% is half of today's, 0 a pause, and `all` every "
+            "programme. Repeats.",
         ),
     ] = None,
     coverage: Annotated[
-        list[str] | None, typer.Option(metavar="PROGRAMME=SHARE", help="From 0 to 1. Repeats.")
+        list[str] | None,
+        typer.Option(metavar="PROGRAMME=SHARE", help="Such as 0.4 or 40%. Repeats."),
     ] = None,
     since: Annotated[
         int | None, typer.Option("--from", metavar="YEAR", help="By default, the plan's first.")
@@ -51,6 +53,7 @@ def command(
     if out:
         files.write_table(out, future.to_pandas())
         files.write_warnings(out, content["warnings"])
+    warn(content["unmet"])
     if json:
         console.print_json(content | more)
         return
@@ -64,9 +67,9 @@ def command(
 
 
 def _changes(spend: list[str] | None, coverage: list[str] | None) -> Iterator[dict[str, Any]]:
-    for text in spend or ():
-        is_multiple = text.endswith("x") or text.replace(" ", "") == "all=0"
-        ((name, value),) = options.parse_settings([text.removesuffix("x")], "--spend").items()
-        yield {"programme": name, "relative" if is_multiple else "spending": value}
-    for name, share in options.parse_settings(coverage, "--coverage").items():
-        yield {"programme": name, "coverage": share}
+    for key, flag, given in (("spending", "--spend", spend), ("coverage", "--coverage", coverage)):
+        for name, text in options.named_texts(flag, given).items():
+            if not name:
+                raise InputError(f"{flag} needs a programme's name, as in {flag} testing={text}.")
+            is_pause = key == "spending" and text == "0"
+            yield {"programme": name, "relative" if is_pause else key: text}

@@ -6,7 +6,6 @@ So a caller who has the concrete model tells the solver which knots are fixed an
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.core.backend.compile import QUICKLY, checks_as_nan
+from hivjax.core.backend.compile import QUICKLY, cached_traces, checks_as_nan
 from hivjax.core.backend.jaxpr import pruned, switching_times, terms_in_time
 from hivjax.core.curves import Curve
 from hivjax.core.delay import delay_of
@@ -158,7 +157,7 @@ def _program(model: Model) -> tuple[Model, Callable[..., list[Any]], list[set[in
     return arrays, *_traced(structure, layout, tuple(rest), shapes)
 
 
-@functools.lru_cache(64)
+@cached_traces
 def _traced(structure: Any, layout: Any, rest: tuple[Any, ...], shapes: tuple[Any, ...]) -> Any:
     def gather(*leaves: Any) -> list[Any]:
         model = eqx.combine(structure.unflatten(leaves), layout.unflatten(rest))

@@ -73,11 +73,12 @@ def unreadable(path: Path, error: Exception) -> InputError:
 def _parquet(path: Path) -> Columnar:
     def batches() -> Iterator[pa.RecordBatch]:
         # With a buffer and no reading ahead, even one huge row group is not loaded whole.
-        with pyarrow.parquet.ParquetFile(path, buffer_size=2**20, pre_buffer=False) as file:
+        with path.open("rb") as stream:
+            file = pyarrow.parquet.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
             yield from file.iter_batches()
 
     try:
-        with pyarrow.parquet.ParquetFile(path) as file:
+        with path.open("rb") as stream, pyarrow.parquet.ParquetFile(stream) as file:
             titles, size = file.schema_arrow.names, file.metadata.num_rows
     except (pa.ArrowInvalid, OSError) as error:
         raise unreadable(path, error) from None

@@ -1,5 +1,6 @@
 """Countries by name or ISO code, in each publisher's spelling."""
 
+import difflib
 import re
 from functools import cache, lru_cache
 
@@ -55,6 +56,22 @@ def country_in(text: str) -> str | None:
 def is_country(name: str) -> bool:
     """Whether a text is a country's name. Codes do not count: too many are also words."""
     return len(_words(name)) > 3 and name[0].isupper() and _words(name) in _codes()
+
+
+def probably_meant(name: str) -> str | None:
+    """The country whose name a text is nearly, if it is no country's name or code.
+
+    >>> probably_meant("Malwi"), probably_meant("Malawi"), probably_meant("Nyanza")
+    ('Malawi', None, None)
+    """
+    import pycountry
+
+    if _words(name) in _codes():
+        return None
+    names = [words for words in _codes() if len(words) > 3]
+    nearest = difflib.get_close_matches(_words(name), names, n=1, cutoff=0.8)
+    country = pycountry.countries.get(alpha_3=_codes()[nearest[0]]) if nearest else None
+    return dict(country).get("common_name", country.name) if country else None
 
 
 def _words(name: str) -> str:

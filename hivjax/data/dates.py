@@ -66,6 +66,16 @@ def span_taken_for_a_day(text: str) -> str | None:
     return None
 
 
+def parse_day(text: str) -> datetime.date | None:
+    """The date that a text gives by its day or month, if it gives a real one."""
+    try:
+        return _day(text)
+    except InputError:
+        raise
+    except ValueError:
+        return None
+
+
 def _day(text: str) -> datetime.date | None:
     if parts := _DAY.fullmatch(text):
         return datetime.date(*map(int, parts.groups()))

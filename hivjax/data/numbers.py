@@ -60,9 +60,17 @@ class NumericCell(str):
 
     Attributes:
         scale: The power of ten by which its number format shrinks it on screen.
+        bare: The stored number, unless the format plainly shows it in a unit, such as percent.
+        sign: The currency that the format shows, if any.
     """
 
     scale = 0
+    bare: float | None = None
+    sign = ""
+
+
+class UnsavedFormula(str):
+    """A formula in a workbook that no spreadsheet program has calculated."""
 
 
 @dataclass(frozen=True)
@@ -100,6 +108,10 @@ def parse_quantity(
             second is a decimal and the first is refused.
         whole: The cell counts people, so without a decimal mark both are thousands.
     """
+    if isinstance(text, UnsavedFormula):
+        raise InputError(
+            f"the formula {text:.60} has no saved result. Open the workbook and save it."
+        )
     if isinstance(text, NumericCell):
         decimal = "."
     text = tidy(text)

@@ -213,10 +213,22 @@ def _cells_of(sex: str, residence: str, ages: str) -> Cells:
 def _meet(one: Observation, other: Observation, ages: str) -> bool:
     if one.source != other.source and _is_key_population(one) != _is_key_population(other):
         return False  # A survey of sex workers has a sample of its own.
+    if _are_of_two_surveys(one, other):
+        return False
     starts, ends = zip(*(age_range(row.age_group or ages) for row in (one, other)), strict=True)
     groups: list[tuple[str, str]] = [(one.sex, other.sex), (one.residence, other.residence)]
     groups += [(label, other.stratum.get(axis, "all")) for axis, label in one.stratum.items()]
     return max(starts) <= min(ends) and all(a == b or "all" in (a, b) for a, b in groups)
+
+
+def _are_of_two_surveys(one: Observation, other: Observation) -> bool:
+    """Whether two rows of one date have their own names, samples and results."""
+    names = {row.source.partition(":")[0].casefold() for row in (one, other)}
+    if one.kind != "survey" or len(names) < 2 or "" in names or _is_named_alike(one, other):
+        return False
+    if any(name.endswith((".csv", ".tsv", ".xlsx")) for name in names):  # A file's, by default.
+        return False
+    return _people(one) != _people(other) or not _agree(one, other)
 
 
 def _is_key_population(row: Observation) -> bool:

@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -29,7 +30,7 @@ from hivjax.data.sheets import Sheet, read_sheets
 from hivjax.data.spectrum import read_spectrum
 from hivjax.data.spectrum_archive import is_spectrum
 from hivjax.data.steps import disorder, implied_steps
-from hivjax.data.table import Record, Table, find_table
+from hivjax.data.table import Record, RowError, Table, find_table
 from hivjax.data.text import fold
 from hivjax.data.vocabulary import standard_unit, standard_word
 from hivjax.errors import HivjaxWarning, InputError
@@ -37,6 +38,8 @@ from hivjax.errors import HivjaxWarning, InputError
 if TYPE_CHECKING:
     import pandas as pd
 
+_MAX_MISTAKES = 20
+_MAX_ROWS_READ_AGAIN = 2_000
 _DEMOGRAPHY_TITLE = re.compile(r"urban_share|(?:men|males?)(?:_aged)?_(?:15|49)(?!_?\d)")
 
 
@@ -91,7 +94,11 @@ def read_data(
     if isinstance(source, str | Path) and is_spectrum(source):
         return read_spectrum(source, context)
     sheets = read_sheets(source, encoding=encoding)
-    layout, tables = _read_published(sheets, context, model_ages) or _read_plain(sheets, context)
+    unused = deepcopy(context)
+    try:
+        layout, tables = _read(sheets, context, model_ages)
+    except RowError as first:
+        raise _with_later_mistakes(first, sheets, unused, model_ages) from None
     if model_ages and not any("use" in map(fold, row.cells) for t in tables for row in t.header):
         why = f"they count people of other ages than {model_ages}"
         _set_aside(context, counts_at_other_ages(context.rows, model_ages), why)
@@ -134,6 +141,36 @@ def read_demography(
     for note in demography.notes:
         warnings.warn(note, HivjaxWarning, stacklevel=2)
     return demography
+
+
+def _read(
+    sheets: Sequence[Sheet], context: ReadContext, ages: str | None
+) -> tuple[str, list[Table]]:
+    return _read_published(sheets, context, ages) or _read_plain(sheets, context)
+
+
+def _with_later_mistakes(
+    first: RowError, sheets: Sequence[Sheet], context: ReadContext, ages: str | None
+) -> InputError:
+    """One error with a line for each mistaken row, found by reading again without the last."""
+    errors = [first]
+    is_small = sum(len(sheet.rows) for sheet in sheets) <= _MAX_ROWS_READ_AGAIN
+    while is_small and len(errors) < _MAX_MISTAKES:
+        sheets = [_without(sheet, errors[-1]) for sheet in sheets]
+        try:
+            _read(sheets, deepcopy(context), ages)
+        except RowError as error:
+            errors.append(error)
+        except InputError:  # It may only follow from the rows that are gone.
+            break
+        else:
+            break
+    return InputError("\n".join(str(error) for error in sorted(errors, key=lambda x: x.row)))
+
+
+def _without(sheet: Sheet, error: RowError) -> Sheet:
+    rows = (row for row in sheet.rows if (sheet.name, row.number) != (error.sheet, error.row))
+    return replace(sheet, rows=tuple(rows))
 
 
 def _read_published(

@@ -5,6 +5,7 @@ The rows of each version of a block are those that the R packages eppasm and Spe
 
 from __future__ import annotations
 
+import datetime
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -15,12 +16,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hivjax.data.ages import age_group, age_range
+from hivjax.data.ages import age_range
 from hivjax.data.context import ReadContext
 from hivjax.data.country_names import country_key
 from hivjax.data.observation import Observation, Observations
 from hivjax.data.spectrum_archive import Block, Member, read_members
+from hivjax.data.spectrum_art import entered
 from hivjax.data.spectrum_epp import epp_rows
+from hivjax.data.spectrum_surveys import survey_rows
 from hivjax.errors import InputError
 
 AGES = 81  # Single years, the last being 80 and over.
@@ -51,25 +54,34 @@ _COUNTS = {
     "new_infections": {"NewInfectionsBySingleAge MV": _by_sex(4, 3, step=3)},
     "hiv_deaths": {"AidsDeathsByAge MV2": _by_sex(84, 3), "AidsDeathsByAge MV": _by_sex(86, 4)},
 }
-# For each version of the surveys' block: how many it holds, and the version of its companions.
-_SURVEYS = {"PrevSurveyData MV5": (8, "MV3"), "PrevSurveyData MV4": (5, "MV2")}
-_SURVEY_AGES = 17
+# Files of 2017 have these only by five-year bands, and leave the single ages out or at zero.
+_BY_BAND = {"on_art": "OnART MV", "new_infections": "NewInfections MV"}
+# Of the cells of a table of people, this share may be negative or no number.
+MAX_ODD_CELLS = 0.02
+_NOT_GIVEN = -9999
+_BANDS = np.arange(AGES) // 5
+_DAY_ZERO = datetime.date(1899, 12, 30)
+STALE = (
+    "The file's inputs were changed after it was last projected, so its estimates may be those of "
+    "older inputs. To be sure of them, open it in Spectrum, project it and save it."
+)
 
 
 @dataclass(frozen=True)
 class Projection:
-    """What Spectrum worked out, and the adults on ART that it was given.
+    """What Spectrum worked out.
 
     Attributes:
         counts: By indicator, of shape (year, sex, single age), with women first.
-        art: Of shape (year, sex), at 31 December. A percentage where `art_is_percent`.
+        last_data_year: The last that had ended when the file was made. Later inputs are targets.
+        warnings: What needs care in these results.
     """
 
     version: float
     years: np.ndarray
     counts: dict[str, np.ndarray]
-    art: np.ndarray
-    art_is_percent: np.ndarray
+    last_data_year: int
+    warnings: tuple[str, ...]
 
     @property
     def is_year_end(self) -> bool:
@@ -78,26 +90,68 @@ class Projection:
 
 
 def read_projection(blocks: Member) -> Projection:
-    first, last = _year(blocks, "FirstYear"), _year(blocks, "FinalYear")
+    first = _year(blocks, "FirstYear")
+    last = _year(blocks, "FinalYear")
     if last < first:
         raise InputError(f"{blocks.file} ends in {last}, before it starts. Save it again.")
     years = np.arange(first, last + 1)
-    counts = {}
-    for indicator, layouts in _COUNTS.items():
-        block = blocks.need(layouts)
-        values = block.numbers(layouts[block.tag], len(years))
-        if values.min() <= -1:  # Less than a person is Spectrum's rounding.
-            raise block.error("it holds a negative number of people")
-        counts[indicator] = np.maximum(values, 0).T.reshape(len(years), 2, AGES)
+    warnings = [STALE] if blocks.flag("ProjectionValid MV2") == 0 else []
+    counts = {name: _counts(blocks, name, len(years), warnings) for name in _COUNTS}
     if not counts["plhiv"].any():
         raise InputError(
             f"{blocks.file} holds nobody with HIV. Run AIM in Spectrum, and save the file again."
         )
-    art, unit = blocks.need(["HAARTBySex MV"]), blocks.need(["HAARTBySexPerNum MV"])
-    on_art, is_percent = (block.numbers([5, 4], len(years)).T for block in (art, unit))
-    if not np.isin(is_percent, (0, 1)).all():
-        raise unit.error("its units should be 0 for a number or 1 for a percentage")
-    return Projection(_version(blocks), years, counts, on_art, is_percent == 1)
+    if not counts["on_art"].any():
+        warnings.append("The file's results hold nobody on ART, so only its inputs say who is.")
+    made = _year_made(blocks)
+    if made is None:
+        warnings.append(
+            "The file does not say when it was made, so its recent years may be targets and not "
+            "data. Set the use of any such row to check."
+        )
+    last_data_year = min((made or datetime.date.today().year) - 1, last)
+    return Projection(_version(blocks), years, counts, last_data_year, tuple(warnings))
+
+
+def _counts(blocks: Member, indicator: str, years: int, warnings: list[str]) -> np.ndarray:
+    """Of (year, sex, single age). A table by bands is spread evenly over their ages."""
+    layouts = _COUNTS[indicator]
+    by_band = blocks.find(_BY_BAND[indicator]) if indicator in _BY_BAND else None
+    if not by_band or any(blocks.versions(tag.split()[0]) for tag in layouts):
+        block = blocks.need(layouts)
+        people = _people(block, layouts[block.tag], years, warnings).T.reshape(years, 2, AGES)
+        if not by_band or people.any():
+            return people
+    rows = [first + 3 * band for first in (7, 6) for band in range(_BANDS[-1] + 1)]
+    people = _people(by_band, rows, years, warnings).T.reshape(years, 2, -1)
+    return (people / np.bincount(_BANDS))[:, :, _BANDS]
+
+
+def _people(block: Block, rows: list[int], years: int, warnings: list[str]) -> np.ndarray:
+    """Of (row, year). A negative cell is 0, and one that is no number lies between its years'."""
+    values = block.figures(rows, years)
+    values[values == _NOT_GIVEN] = np.nan
+    is_missing = np.isnan(values)
+    is_odd = is_missing | (values <= -1)  # Less than a person is Spectrum's rounding.
+    if is_odd.mean() > MAX_ODD_CELLS or is_missing.all(axis=1).any():
+        raise block.error(f"{is_odd.sum():,} of its cells are negative, or are no numbers")
+    for row in np.flatnonzero(is_missing.any(axis=1)):
+        known = np.flatnonzero(~is_missing[row])
+        values[row] = np.interp(np.arange(years), known, values[row, known])
+    if is_odd.any():
+        warnings.append(
+            f"In <{block.tag}>, {is_odd.sum()} of {is_odd.size:,} cells are wrong. A negative "
+            "one was read as 0, and one that is no number from the years around it."
+        )
+    return np.maximum(values, 0)
+
+
+def _year_made(blocks: Member) -> int | None:
+    """From the date on which the file was last saved, which it counts in days as Excel does."""
+    days = blocks.flag("ValidDate MV")
+    if days is None or not 30_000 < days < 100_000:
+        return None
+    return (_DAY_ZERO + datetime.timedelta(days)).year
 
 
 def read_spectrum(path: str | Path, context: ReadContext) -> Observations:
@@ -123,13 +177,17 @@ def read_spectrum(path: str | Path, context: ReadContext) -> Observations:
 
 
 def inputs(
-    blocks: Member, projection: Projection, epp: bytes, context: ReadContext
+    blocks: Member, projection: Projection, epp: Sequence[bytes], context: ReadContext
 ) -> list[Observation]:
     """The context's rows, once it has the programmes' figures, the surveys and the clinics."""
-    surveys = list(_surveys(blocks, context))
-    clinics = epp_rows(epp, bool(surveys), context) if epp else []
-    for fields in (*_art(projection), *_mothers(blocks, projection, context), *surveys, *clinics):
-        _add(fields, context)
+    for text in projection.warnings:
+        context.warn(text, text)
+    surveys = survey_rows(blocks, context)
+    clinics = epp_rows(epp, bool(surveys), context)
+    art = _art(blocks, projection, context)
+    for fields in (*art, *_mothers(blocks, projection, context), *surveys, *clinics):
+        is_later = fields["year"] > projection.last_data_year + 1
+        _add(fields | {"use": "check"} if is_later else fields, context)
     return context.rows
 
 
@@ -218,23 +276,26 @@ def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return np.divide(part, whole, out=np.full(len(part), np.nan), where=whole >= 1)
 
 
-def _art(projection: Projection) -> Iterator[dict[str, Any]]:
-    for (column, sex), (row, year) in product(
-        enumerate(("female", "male")), enumerate(projection.years.tolist())
-    ):
-        value, is_percent = projection.art[row, column], projection.art_is_percent[row, column]
-        is_count = value > 0 and not is_percent
-        yield {
-            "year": year + 0.5,
-            "indicator": "art_coverage" if is_percent else "on_art",
-            "value": float(value / 100 if is_percent else value),
-            "sex": sex,
-            "age_group": "15+",
-            # A percentage is of Spectrum's own estimate of need, and often a target.
-            "kind": "estimate" if is_percent else "programme",
-            "use": "fit" if is_count else "check",
-            "source": "Adults on ART, as entered in Spectrum",
-        }
+def _art(blocks: Member, projection: Projection, context: ReadContext) -> Iterator[dict[str, Any]]:
+    for series in entered(blocks, len(projection.years), context):
+        who = "Children" if series.age_group == "0-14" else "Adults"
+        for at in np.flatnonzero(~np.isnan(series.values)):
+            year = int(projection.years[at])
+            value = float(series.values[at])
+            is_percent = bool(series.is_percent[at])
+            is_target = year > projection.last_data_year
+            # A percentage is of Spectrum's own estimate of need.
+            is_counted = not (is_percent or is_target)
+            yield {
+                "year": year + 0.5,
+                "indicator": "art_coverage" if is_percent else "on_art",
+                "value": value / 100 if is_percent else value,
+                "sex": series.sex,
+                "age_group": series.age_group,
+                "kind": "programme" if is_counted else "estimate",
+                "use": "fit" if is_counted and value > 0 else "check",
+                "source": f"{who} on ART, {'a target' if is_target else 'as'} entered in Spectrum",
+            }
 
 
 def _mothers(
@@ -249,7 +310,7 @@ def _mothers(
         } & blocks.unread:
             context.skip(f"block: mothers' coverage in a layout that hivjax does not know, <{tag}>")
         return
-    shares = _ratio(*(block.numbers([2], len(projection.years))[0] for block in (served, needing)))
+    shares = _ratio(*(block.figures([2], len(projection.years))[0] for block in (served, needing)))
     for year, share in zip(projection.years.tolist(), shares.tolist(), strict=True):
         if share > 0:
             yield {
@@ -262,46 +323,3 @@ def _mothers(
                 "use": "check",
                 "source": "Mothers on antiretrovirals, in Spectrum",
             }
-
-
-def _surveys(blocks: Member, context: ReadContext) -> Iterator[dict[str, Any]]:
-    """The household surveys that were entered to check the estimates. A file may do without."""
-    for tag in blocks.versions("PrevSurveyData"):
-        count, version = _SURVEYS.get(tag, (0, ""))
-        data = blocks.find(tag)
-        used, dates = (blocks.find(f"PrevSurvey{part} {version}") for part in ("Used", "Year"))
-        if not (count and data and used and dates):
-            context.skip(f"block: surveys in a layout that hivjax does not know, <{tag}>")
-            continue
-        years = dates.numbers([2], count)[0]
-        for survey in np.flatnonzero(used.numbers([2], count)[0]).tolist():
-            title = 3 + survey * (1 + 3 * _SURVEY_AGES)
-            about = {"year": float(years[survey]), "source": data.text(title, -2)}
-            for fields in _survey_cells(data, title + 1):
-                yield fields | about
-
-
-def _survey_cells(data: Block, first: int) -> Iterator[dict[str, Any]]:
-    rows = range(first, first + 3 * _SURVEY_AGES)
-    table = data.numbers(rows, 5)[:, 1:].reshape(3, _SURVEY_AGES, 4)
-    # A cell that was not measured is negative, or zero with a sample of nobody.
-    given = (table[..., 0] > 0) | ((table[..., 0] == 0) & (table[..., 3] > 0))
-    for sex, age in np.argwhere(given).tolist():
-        try:
-            group = age_group(data.text(first + sex * _SURVEY_AGES + age, -1))
-        except InputError:
-            raise data.error("a survey's row has no age group") from None
-        yield _survey_figures(table[sex, age].tolist()) | {
-            "indicator": "prevalence",
-            "sex": ("all", "male", "female")[sex],
-            "age_group": group,
-            "use": "check" if sex == 0 and given[1:, age].any() else "fit",
-        }
-
-
-def _survey_figures(cells: Sequence[float]) -> dict[str, Any]:
-    percent, lower, upper, tested = cells
-    figures = {"value": percent / 100, "n": tested if tested > 0 else None}
-    if 0 <= lower <= percent < upper:
-        figures |= {"lower": lower / 100, "upper": upper / 100}
-    return figures

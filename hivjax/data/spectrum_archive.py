@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import csv
 import io
+import math
 import re
 import zipfile
 from collections.abc import Collection, Iterable
@@ -50,20 +51,32 @@ class Block:
 
     def numbers(self, rows: Iterable[int], columns: int = 1) -> np.ndarray:
         """The first values of some rows, which must all be there and be finite."""
-        return np.array([self._numbers(row, columns) for row in rows])
+        rows = list(rows)
+        values = self.figures(rows, columns)
+        for at in np.flatnonzero(np.isnan(values).any(axis=1)):
+            raise self.error(f"its row {rows[at]} should hold {columns} numbers")
+        return values
 
-    def _numbers(self, row: int, columns: int) -> list[float]:
+    def figures(self, rows: Iterable[int], columns: int = 1) -> np.ndarray:
+        """Like `numbers`, with NaN for a cell that is no number."""
+        return np.array([self._figures(row, columns) for row in rows])
+
+    def _figures(self, row: int, columns: int) -> list[float]:
         if row >= len(self.rows):
             raise self.error(f"it ends before its row {row}")
         cells = self.rows[row][_FIRST_VALUE : _FIRST_VALUE + columns]
-        try:
-            # Spectrum writes a decimal comma under a French or Portuguese Windows.
-            values = [float(cell.replace(",", ".")) for cell in cells]
-        except ValueError:
-            values = []
-        if len(values) < columns or not all(abs(value) < 1e15 for value in values):
+        if len(cells) < columns:
             raise self.error(f"its row {row} should hold {columns} numbers")
-        return values
+        return list(map(_figure, cells))
+
+
+def _figure(cell: str) -> float:
+    try:
+        # Spectrum writes a decimal comma under a French or Portuguese Windows.
+        value = float(cell.replace(",", "."))
+    except ValueError:
+        return math.nan
+    return value if abs(value) < 1e15 else math.nan
 
 
 class Member:
@@ -102,6 +115,12 @@ class Member:
         self.unread.discard(tag)
         return block
 
+    def flag(self, tag: str) -> int | None:
+        """The whole number in a block of one value, if the file has that."""
+        block = self.find(tag)
+        value = _figure(block.text(2)) if block else math.nan
+        return None if math.isnan(value) else int(value)
+
     def need(self, known: Collection[str]) -> Block:
         """A block in one of the `known` versions. Any other version is refused, never guessed."""
         name = _VERSION.sub("", next(iter(known)))
@@ -119,7 +138,7 @@ class Member:
 
 
 def is_spectrum(path: str | Path) -> bool:
-    """Whether a file is named as a Spectrum file, or is an archive with a projection in it."""
+    """Whether a file is named as a Spectrum file, or is an archive of one or of several."""
     if Path(path).suffix.lower() == ".pjnz":
         return True
     try:
@@ -127,24 +146,29 @@ def is_spectrum(path: str | Path) -> bool:
         if not Path(path).is_file() or Path(path).stat().st_size > limits.SPECTRUM_FILE_BYTES:
             return False
         with zipfile.ZipFile(path) as archive:
-            return any(name.upper().endswith(".DP") for name in archive.namelist())
+            is_study = bool(_named(archive, ".TOML"))
+            return not is_study and bool(_named(archive, ".DP") or _named(archive, ".PJNZ"))
     except Exception:  # The reader of tables will say what is wrong with it.
         return False
 
 
-def read_members(path: str | Path) -> tuple[Member, Member, bytes]:
-    """The projection, the description of its place and any EPP member, unpacked in memory."""
+def read_members(path: str | Path) -> tuple[Member, Member, list[bytes]]:
+    """The projection, the description of its place and any EPP members, unpacked in memory."""
     content, file = read_bytes(path, limits.SPECTRUM_FILE_BYTES), str(path)
     damaged = f"{file} is damaged, or is not a Spectrum file. {_SAVE_AGAIN}"
     with zipped.opened(content, file, limits.UNPACKED_SPECTRUM_BYTES, damaged) as archive:
+        if (inner := _named(archive, ".PJNZ")) and not _named(archive, ".DP"):
+            raise InputError(
+                f"{file} is a zip of {len(inner)} Spectrum files, such as {inner[0]}. Unzip it, "
+                "and give one of them."
+            )
         projection, place = (_unpack(archive, file, suffix) for suffix in (".DP", ".PJN"))
-        epp = _unpack(archive, file, ".XML") if len(_named(archive, ".XML")) == 1 else b""
+        epp = [zipped.member_bytes(archive, name) for name in _named(archive, ".XML")]
     return Member(file, projection), Member(file, place), epp
 
 
 def _named(archive: zipfile.ZipFile, suffix: str) -> list[str]:
-    names = (name for name in archive.namelist() if not name.startswith("__MACOSX/"))
-    return [name for name in names if name.upper().endswith(suffix)]
+    return [name for name in zipped.file_names(archive) if name.upper().endswith(suffix)]
 
 
 def _unpack(archive: zipfile.ZipFile, file: str, suffix: str) -> bytes:

@@ -3,7 +3,7 @@
 Its properties are those that the R package epp reads.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -19,8 +19,14 @@ _CLINICS = (
 )
 
 
-def epp_rows(content: bytes, has_surveys: bool, context: ReadContext) -> list[dict[str, Any]]:
+def epp_rows(
+    members: Sequence[bytes], has_surveys: bool, context: ReadContext
+) -> list[dict[str, Any]]:
     """The fields of observations. A study can do without them, so a fault only skips them."""
+    if len(members) != 1:
+        context.skip("block: EPP's data, since the file has several sets", count=len(members))
+        return []
+    content = members[0]
     try:
         if b"<!DOCTYPE" in content or b"\x00" in content[:100]:
             raise ValueError("Java writes no DTD, and none is expanded.")
@@ -32,8 +38,11 @@ def epp_rows(content: bytes, has_surveys: bool, context: ReadContext) -> list[di
         sets = root.findall(".//object[@class='epp2011.core.sets.ProjectionSet']")
         routine = root.findtext(".//void[@property='dataInputMode']//string") == "ANC"
         rows = [row for each in sets for row in _clinics(each, len(sets) > 1, routine, context)]
-        # The survey of one region among several is not of the file's whole population.
-        return rows + ([*_surveys(sets[0])] if len(sets) == 1 and not has_surveys else [])
+        surveys = [row for each in sets for row in _surveys(each) if not has_surveys]
+        if len(sets) > 1:
+            context.skip("value: EPP's survey of one region among several", count=len(surveys))
+            return rows
+        return rows + surveys
     except (ElementTree.ParseError, ValueError, LookupError, TypeError, RecursionError):
         context.skip("block: EPP's data, in a layout that hivjax does not know")
         return []
@@ -79,6 +88,29 @@ def _clinics(
                         "site": f"{region}{site}"[:80],
                         "source": source,
                     }
+                elif percent >= 0:
+                    context.skip("value: an antenatal site's figure with no sample size")
+    if routine:
+        yield from _all_clinics(owner, region)
+
+
+def _all_clinics(owner: Element, region: str) -> Iterator[dict[str, Any]]:
+    """What EPP calls the census level of routine testing."""
+    percents = _property(owner, "censusPMTCTSurvData")
+    sizes = _property(owner, "censusPMTCTSampleSizes")
+    for year, (percent, n) in enumerate(zip(percents, sizes, strict=False), FIRST_YEAR):
+        if percent >= 0 and n > 0:
+            yield {
+                "year": float(year),
+                "indicator": "prevalence",
+                "value": percent / 100,
+                "sex": "female",
+                "n": n,
+                "kind": "antenatal",
+                "use": "check",  # It holds the sites' own routine tests.
+                "site": f"{region}All clinics"[:80],
+                "source": "Routine antenatal testing in all clinics, in EPP",
+            }
 
 
 def _surveys(owner: Element) -> Iterator[dict[str, Any]]:

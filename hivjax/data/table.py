@@ -25,6 +25,15 @@ _FOOTNOTE = re.compile(
 _TITLE_ROWS = 50
 
 
+class RowError(InputError):
+    """A mistake in one row of data, without which the rest of its sheet may be read."""
+
+    def __init__(self, message: str, sheet: str = "", row: int = 0) -> None:
+        super().__init__(message)
+        self.sheet = sheet
+        self.row = row
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     """Part of a sheet.
@@ -105,7 +114,13 @@ class Record:
         return self.optional(column or name, lambda text: standard_word(name, text))
 
     def error(self, column: Column, problem: object) -> InputError:
-        return self.table.sheet.error(self.row.number, self.table.title(column), problem)
+        sheet = self.table.sheet
+        error = sheet.error(self.row.number, self.table.title(column), problem)
+        return RowError(str(error), sheet.name, self.row.number) if self.is_data else error
+
+    @property
+    def is_data(self) -> bool:
+        return self.row not in self.table.header
 
 
 class Cell(NamedTuple):

@@ -56,14 +56,21 @@ def read_values(
         elif is_bare and source != cell and _may_be_proportion(name, error, quantity, label):
             problem = f"{error.value:g} may be percent or a proportion."
             raise source.error(f"{problem} Write it in percent, with %.")
-    if values.get("se") == 0 and values["value"] in (0, 1):
-        del values["se"]  # Survey software prints 0 when nobody, or everybody, is positive.
+    values = without_zeros_for_empty(values)
     if warn and indicator in (*PROPORTIONS, "incidence") and (size := _implied_size(values)) > 0:
         if size < 1:
             warn("se", cells["se"].error("the SE is too large for any sample. Is it in percent?"))
         elif size > 10 * max(_NO_SURVEY, values.get("n") or 0):
             warn("se", cells["se"].error("the SE is too small for any sample. Check its unit."))
     return _at_95_percent(values, label.level)
+
+
+def without_zeros_for_empty(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Without each error or size of 0, which software prints where it has none."""
+    empty = {name for name in ("se", "n", "design_effect", "margin") if values.get(name) == 0}
+    if values["value"] and values.get("upper") == 0 and not values.get("lower"):
+        empty |= {"lower", "upper"}
+    return {name: value for name, value in values.items() if name not in empty}
 
 
 def read_quantity(

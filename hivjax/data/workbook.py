@@ -1,6 +1,7 @@
 """The cells of an Excel workbook, as text."""
 
 import datetime
+import html
 import io
 import numbers
 import re
@@ -11,7 +12,7 @@ from xml.etree import ElementTree
 
 from hivjax import limits
 from hivjax.data import zipped
-from hivjax.data.numbers import NumericCell, shift, suffix_unit
+from hivjax.data.numbers import NumericCell, UnsavedFormula, shift, suffix_unit
 from hivjax.data.text import tidy
 from hivjax.data.vocabulary import OTHER_UNITS, split_unit
 from hivjax.errors import InputError
@@ -29,6 +30,14 @@ _SUFFIXES = {
     "thousands": " thousand",
     "millions": " million",
 }
+_SHOWN = re.compile(r'"([^"]*)"|\\(.)|\[\$([^-\]]*)[^\]]*\]|\[[^\]]*\]|(.)')
+_FORMAT = re.compile(
+    r'(?P<before>(?:"[^"]*"|[\\_*].|\[[^\]]*\]|[^0#?"\\_*\[])*)(?P<digits>[0#?][0#?,.]*)(?P<after>.*)'
+)
+_CURRENCY = re.compile(r"[A-Z][A-Za-z]{0,3}\.?|[A-Z]{0,3}[$€£₦₵]")
+_UNSAVED = re.compile(
+    rb'<c r="([A-Z]{1,3}\d+)"([^>]*)><f[^>]*?(?:/>|>([^<]*)</f>)(?:<v ?/>|<v></v>)?</c>'
+)
 _PADDING = re.compile(r"\[[^\]]*\]|[_*].")
 
 Grid = list[list[str]]
@@ -69,7 +78,10 @@ def _sheets(
         warnings.simplefilter("ignore")  # They concern styles and extensions, never values.
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         for sheet in book.worksheets:
-            grid, merged = _grid(sheet, room, name), _merged(archive.read(parts[sheet.title]))
+            xml = archive.read(parts[sheet.title])
+            grid = _grid(sheet, room, name)
+            merged = _merged(xml)
+            _mark_unsaved_formulas(grid, xml)
             _fill_down(grid, merged)
             room -= sum(map(len, grid))
             sheets.append((tidy(sheet.title), grid, merged, sheet.sheet_state != "visible"))
@@ -100,23 +112,49 @@ def _grid(sheet: Any, room: int, name: str) -> Grid:
 
 
 def _cell_text(cell: Any) -> str:
-    """A cell's text, with any unit that its number format shows."""
+    """A cell's text, with any unit that its number format shows after the number."""
     text = as_text(cell.value)
-    if not isinstance(text, NumericCell) or cell.number_format == "General":
+    if not isinstance(text, NumericCell):
         return text
     shown = cell.number_format.split(";")[0]
-    code = _PADDING.sub("", _LITERAL.sub("", shown))
-    if "%" in code:
+    parts = _FORMAT.fullmatch(shown)
+    if parts is None:
+        text.bare = cell.value
+        return text
+    if "%" in _PADDING.sub("", _LITERAL.sub("", shown)):
         return NumericCell(f"{shift(cell.value, 2)}%")
     # Each comma after the last digit shows the number a thousand times smaller.
-    scale = 3 * len(re.findall(r",(?![,.]*[0#?])", code))
-    words = "".join("".join(parts) for parts in _LITERAL.findall(shown))
-    if unit := suffix_unit(words.strip("() ")) or split_unit(words)[1]:
-        return NumericCell(f"{as_text(shift(cell.value, -scale))}{_SUFFIXES[unit]}")
-    if OTHER_UNITS.search(words):
-        return f"{text} {words.strip()}"  # It will be refused, and not read as a bare number.
-    text.scale = scale
+    scale = 3 * len(re.findall(r",(?![,.]*[0#?])", parts["digits"]))
+    sign, words = (_literal(parts[side]) for side in ("before", "after"))
+    if unit := suffix_unit(words) or split_unit(words)[1]:
+        text = NumericCell(f"{as_text(shift(cell.value, -scale))}{_SUFFIXES[unit]}")
+        if len(words) == 1 and words.isalpha() and not (scale or sign):
+            text.bare = cell.value  # Beside money, K may be kwacha and M maloti.
+            sign = words
+    elif OTHER_UNITS.search(words):  # Such a text is refused, unless it is money.
+        text = NumericCell(f"{as_text(shift(cell.value, -scale))} {words}")
+    else:
+        text.scale = scale
+        text.bare = cell.value
+        sign = sign or words
+    text.sign = sign if _CURRENCY.fullmatch(sign) else ""
     return text
+
+
+def _literal(code: str) -> str:
+    """The text that a part of a number format shows, such as K for "K" or [$K-409]."""
+    unpadded = re.sub(r"[_*].", "", code)
+    return "".join("".join(parts) for parts in _SHOWN.findall(unpadded)).strip("() ")
+
+
+def _mark_unsaved_formulas(grid: Grid, xml: bytes) -> None:
+    from openpyxl.utils import coordinate_to_tuple
+
+    width = max(map(len, grid), default=0)
+    for address, attributes, formula in _UNSAVED.findall(xml):
+        row, column = coordinate_to_tuple(address.decode())
+        if b't="str"' not in attributes and row <= len(grid) and column <= width:
+            grid[row - 1][column - 1] = UnsavedFormula(f"={html.unescape(formula.decode())}")
 
 
 def _merged(xml: bytes) -> Merged:

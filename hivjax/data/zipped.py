@@ -36,3 +36,8 @@ def member_bytes(archive: zipfile.ZipFile, name: str) -> bytes:
     """No more than the member claims to hold. One that understates its size fails its checksum."""
     with archive.open(name) as stream:
         return stream.read(archive.getinfo(name).file_size)
+
+
+def file_names(archive: zipfile.ZipFile) -> list[str]:
+    """Those of the members, without the copies that macOS adds."""
+    return [name for name in archive.namelist() if not name.startswith("__MACOSX/")]

@@ -80,7 +80,8 @@ def entry_prices(planner: Planner) -> dict[str, float | None]:
     for at, (name, programme) in enumerate(settings.programmes.items()):
         if planner._judging.today[:, at].any():
             continue
-        without = planner.replace(programmes={name: {"least": None, "most": 0.0}})
+        locked = [lock.model_dump() for lock in settings.locked if lock.programme != name]
+        without = planner.replace(programmes={name: {"least": None, "most": 0.0}}, locked=locked)
         spending = best
         if best[:, at].any():
             spending = without._best_from(best, "Pricing new programmes")._spending
@@ -134,7 +135,7 @@ def _limits(settings: Settings) -> Iterator[tuple[str, dict[str, Any]]]:
     for name, each in settings.programmes.items():
         for end in ("least", "most"):
             if (money := getattr(each, end)) is not None:
-                words = f"At {end} {settings.currency}{money:,.0f} a year for {lower(labels[name])}"
+                words = f"At {end} {settings.written(money)} a year for {lower(labels[name])}"
                 yield words, {"programmes": {name: {end: None}}}
     if settings.locked:
         yield "The locked programmes", {"locked": []}

@@ -5,7 +5,7 @@ from typing import Any
 from hivjax.funding import dynamics
 from hivjax.funding.history import YEARS_BEYOND
 from hivjax.funding.response import HORIZON, Response
-from hivjax.funding.settings import basis
+from hivjax.funding.settings import Settings, basis
 
 
 def programme_table(response: Response) -> list[dict[str, Any]]:
@@ -21,7 +21,7 @@ def programme_table(response: Response) -> list[dict[str, Any]]:
         rows.append(
             {
                 "programme": name,
-                "label": one.label or name.replace("_", " "),
+                "label": one.label_or(name),
                 "unit": services[one.service].unit,
                 "unit_cost": cost,
                 "price_year": one.price_year,
@@ -48,9 +48,10 @@ def assumptions(response: Response) -> list[str]:
         f"age 80. They include, to first order, the {YEARS_BEYOND} years after the plan, in which "
         "services return to today's. Money, infections and deaths are not discounted, and are "
         "those of the plan's own years.",
-        "Today's spending is each programme's coverage times its unit cost, in every year. Prices "
-        "are those of their sources' years, and most leave out costs above the clinic. Whatever "
-        "else a country spends is taken as a fixed cost, outside the budget.",
+        "Today's spending is each programme's coverage times its unit cost, in every year. Most "
+        "prices leave out costs above the clinic. Whatever else a country spends is taken as a "
+        "fixed cost, outside the budget.",
+        _money(settings),
         "Up to today's coverage, people served are in proportion to money. Beyond it returns "
         "diminish. A programme reaches people of its groups' average risk, and programmes with "
         "the same effect overlap at random. Money can move between them at once and at no cost.",
@@ -68,7 +69,7 @@ def assumptions(response: Response) -> list[str]:
     if settings.objective.get("dalys"):
         texts.append(
             "So that prevention is not undervalued, the plan also counts the cost of ART after its "
-            f"end, as one DALY for every {settings.currency}{settings.cost_per_daly:,.0f}."
+            f"end, as one DALY for every {settings.written(settings.cost_per_daly)}."
         )
     patients = [one for one, is_treatment in zip(each, treats, strict=True) if is_treatment]
     if not all(one.protected for one in patients):
@@ -83,3 +84,14 @@ def assumptions(response: Response) -> list[str]:
     if settings.donors_source and settings.donor:
         texts.append(f"Donors' shares. {settings.donors_source}.")
     return texts
+
+
+def _money(settings: Settings) -> str:
+    text = f"Money is in {settings.currency}"
+    if settings.price_year:
+        text += f" of {settings.price_year}"
+    if settings.exchange_rate and not settings.money.is_dollars:
+        text += f", at {settings.exchange_rate:,.10g} to the US dollar"
+    if not settings.inflation:
+        return f"{text}. Prices are those of their sources' years, and are not inflated."
+    return f"{text}. Each dated price was brought to that year at {settings.inflation:.1%} a year."

@@ -1,6 +1,6 @@
 """Spending and coverage that a user lays down."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +10,28 @@ from hivjax.funding.dynamics import ELIGIBLE, FIRST, headroom
 from hivjax.funding.history import JANUARY
 from hivjax.funding.response import Response
 from hivjax.funding.settings import EVERY_PROGRAMME, Change, Settings
+from hivjax.funding.simulator import Trajectory
+
+# A coverage is met if it is within this of what was asked.
+MET = 0.01
+_NO_CHANGE = -1
 
 
 class Schedule(NamedTuple):
-    """By period and programme, but for `levels`, which is also by draw."""
+    """By period and programme, but for `levels`, which is also by draw.
+
+    Attributes:
+        holding: The place among `changes` of the one that holds.
+    """
 
     spending: np.ndarray
     levels: np.ndarray
-    is_given: np.ndarray
+    holding: np.ndarray
+    changes: Sequence[Change]
+
+    @property
+    def is_given(self) -> np.ndarray:
+        return self.holding != _NO_CHANGE
 
 
 def span(change: Change, settings: Settings) -> tuple[float, float]:
@@ -29,9 +43,10 @@ def scheduled(response: Response, changes: Sequence[Change]) -> Schedule:
     """Today's spending, with each change in turn. A coverage holds whatever its cost proves."""
     settings, names = response.settings, list(response.settings.programmes)
     middles = (response.edges[:-1] + response.edges[1:]) / 2 - JANUARY
-    spending, is_given = response.today.copy(), np.zeros(response.today.shape, bool)
+    spending = response.today.copy()
+    holding = np.full(spending.shape, _NO_CHANGE)
     bought = np.full(response.served[:, :, FIRST].shape, np.nan)
-    for change in changes:
+    for place, change in enumerate(changes):
         first, last = span(change, settings)
         when = (middles > first) & (middles < last)
         for name in names if change.programme == EVERY_PROGRAMME else [change.programme]:
@@ -40,9 +55,30 @@ def scheduled(response: Response, changes: Sequence[Change]) -> Schedule:
             if money[when & (middles < available)].any():
                 raise InputError(f"{name} can be bought only from {available}. Begin it then.")
             spending[when, at], bought[when, :, at] = money[when], amounts[when]
-            is_given[when, at] = True
+            holding[when, at] = place
     levels = np.where(np.isnan(bought), response.levels(spending)[0], response.levels_for(bought))
-    return Schedule(spending, levels, is_given)
+    return Schedule(spending, levels, holding, changes)
+
+
+def unmet_changes(response: Response, schedule: Schedule, run: Trajectory) -> Iterator[str]:
+    """A sentence for each change that another overrules, or whose coverage is not reached."""
+    people = run.people[..., : response.count]
+    coverage = people[:, :, FIRST].mean(axis=1) / people[:, :, ELIGIBLE].mean(axis=1)
+    for place, change in enumerate(schedule.changes):
+        holds = schedule.holding == place
+        if not holds.any():
+            yield (
+                f"A change to {change.programme} does nothing, since a later one in the list takes "
+                "its place throughout."
+            )
+        elif change.coverage is not None:
+            reached = coverage[holds][-1]
+            if reached < change.coverage - MET:
+                yield (
+                    f"A coverage of {change.coverage:.0%} was asked of {change.programme}, and it "
+                    f"reaches {reached:.0%}. Its money buys places, but too few people come to "
+                    "fill them. That takes more testing, tracing or retention."
+                )
 
 
 def _money(response: Response, change: Change, at: int) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,17 +14,19 @@ from hivjax import limits
 from hivjax.core import Ensemble, Model, Progress, no_progress
 from hivjax.core.simulation import base_model
 from hivjax.errors import InputError
-from hivjax.funding import analyses, targets
+from hivjax.funding import analyses, checks, targets
 from hivjax.funding.assumptions import programme_table
-from hivjax.funding.changes import scheduled, span
+from hivjax.funding.changes import scheduled, span, unmet_changes
 from hivjax.funding.history import History
-from hivjax.funding.portfolio import PADDING
+from hivjax.funding.portfolio import PADDING, reaches_nobody
 from hivjax.funding.region import Region
 from hivjax.funding.response import Response, Smooth
 from hivjax.funding.results import Future, Plan, status_quo_of
+from hivjax.funding.revision import revised
 from hivjax.funding.search import FEASIBLE, NEED_TOLERANCE, Diagnostics, minimise_with_need
 from hivjax.funding.settings import Settings
 from hivjax.funding.simulator import Functional
+from hivjax.section import refuse
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,12 +58,40 @@ class Planner:
         **settings: Any,
     ) -> None:
         base_model(members)
-        self._settings, self._progress = Settings.of(settings), progress
+        checked = Settings.of(settings)
+        refuse(checks.mistakes(checked))
+        self._begin(lambda _: Ensemble.around(members), checked, seed, solver, progress)
+
+    @classmethod
+    def _of_fit(
+        cls,
+        members: Callable[[int], Ensemble],
+        settings: Settings,
+        seed: int,
+        solver: str,
+        progress: Progress,
+    ) -> Planner:
+        """A planner of checked settings, for which `members` gives up to so many draws."""
+        planner = cls.__new__(cls)
+        planner._begin(members, settings, seed, solver, progress)
+        return planner
+
+    def _begin(
+        self,
+        members: Callable[[int], Ensemble],
+        settings: Settings,
+        seed: int,
+        solver: str,
+        progress: Progress,
+    ) -> None:
+        self._members = members
+        self._settings = settings
+        self._progress = progress
         self._solved_before: Response | None = None
         # The last best plan with today's budget, by its settings. `replace` shares it.
         self._uncut: dict[str, Plan] = {}
         self._seed = limits.count("seed", seed, 0)
-        self._history = History(Ensemble.around(members), _slots(self._settings), solver)
+        self._history = History(members(_draws(settings)), _slots(settings), solver)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -76,14 +106,17 @@ class Planner:
             settings: Such as `budget={2027: 0.7}` or `programmes={"art": {"unit_cost": 120}}`.
         """
         other = copy.copy(self)
-        other._settings, other._progress = (
-            self._settings.changed(settings),
-            progress or self._progress,
-        )
+        other._settings = revised(self._settings, settings)
+        other._progress = progress or self._progress
         for name in ("_judging", "_tuning", "_optimum", "_protected_pro_rata"):
             vars(other).pop(name, None)
-        if (slots := _slots(other._settings)) != _slots(self._settings):
-            other._history = History(self._history.members, slots, self._history.solver)
+        members = self._history.members
+        if _draws(other._settings) > max(len(members), _draws(self._settings)):
+            members = self._members(_draws(other._settings))
+            other._uncut = {}
+        slots = _slots(other._settings)
+        if slots != _slots(self._settings) or len(members) > len(self._history.members):
+            other._history = History(members, slots, self._history.solver)
         is_alike = other._settings.services == self._settings.services
         other._solved_before = vars(self).get("_judging", self._solved_before) if is_alike else None
         return other
@@ -139,15 +172,18 @@ class Planner:
             changes: Each has a `programme`, or "all"; one of `spending` (money a year), `relative`
                 (a multiple of today's) and `coverage`; and perhaps `since` (a year) and `months`.
         """
-        checked = self._settings.changed({"what_if": {"changes": list(changes)}}).what_if["changes"]
-        dates = [date for change in checked for date in span(change, self._settings)]
+        checked = revised(self._settings, {"what_if": {"change": list(changes)}})
+        asked = checked.what_if["change"]
+        dates = [date for change in asked for date in span(change, self._settings)]
         response = self._judging
         if any(date % 1 for date in dates):
             response = Response(self._history, self._settings, response.rows, response.seed, dates)
-        schedule = scheduled(response, checked)
+        schedule = scheduled(response, asked)
         funded = schedule.is_given | ~response.treats
         run = response.run_at(schedule.levels, funded)
-        return Future(response, np.where(funded, schedule.spending, response.needed(run)), run)
+        spending = np.where(funded, schedule.spending, response.needed(run))
+        notes = [*checks.doubts_about(asked), *unmet_changes(response, schedule, run)]
+        return Future(response, spending, run, _notes=tuple(notes))
 
     def least_budget(self, *goals: str) -> Plan:
         """The least money that reaches some targets, with no programme cut.
@@ -161,8 +197,12 @@ class Planner:
         asked = [target for goal in goals for target in targets.parsed(goal, self._settings)]
         if not asked:
             raise InputError("Give a target, such as 95-95-95@2030.")
-        years = max(target.year for target in asked) - self._settings.start + 1
-        return self.replace(years=years, budget=1.0, relative=True, what_if={})._cheapest(asked)
+        last = max(target.year for target in asked)
+        years = last - self._settings.start + 1
+        locked = [x.model_dump() for x in self._settings.locked if (x.since or 0) <= last]
+        return self.replace(years=years, locked=locked, what_if={}, **TODAYS_BUDGET)._cheapest(
+            asked
+        )
 
     def marginal(self) -> pd.DataFrame:
         """At today's spending, each programme's cost per DALY for a little more, best first.
@@ -225,8 +265,7 @@ class Planner:
         for name, people in zip(settings.programmes, response.eligible[0], strict=True):
             if people < 1e-6:
                 raise InputError(
-                    f"The programme {name} reaches nobody: none of its groups can use "
-                    f"{settings.programmes[name].service}. Choose other groups."
+                    f"The programme {name}: {reaches_nobody(settings.programmes[name])}"
                 )
         if not response.today[0].any():
             raise InputError("No programme has any spending today. Add those that exist.")
@@ -245,7 +284,7 @@ class Planner:
     def _optimum(self) -> Plan:
         key = repr(self._settings)
         plan = self._uncut.get(key) or self._best_from(None, "Finding the best plan")
-        if self._settings == self._settings.changed(TODAYS_BUDGET):
+        if self._settings == revised(self._settings, TODAYS_BUDGET):
             self._uncut.clear()
             self._uncut[key] = plan
         return plan
@@ -317,10 +356,14 @@ class Planner:
         spending, as_needed = region.settled(region.topped_up(spending, NEED_TOLERANCE))
         harm = tuning.harms["objective"]
         change = harm.of(tuning.run(spending, as_needed)) - harm.of(tuning.status_quo)
+        run = judging.run(spending, as_needed)
+        locks = scheduled(judging, self._settings.locked)
+        notes = [*region.overruled_protection(), *unmet_changes(judging, locks, run)]
         return Plan(
             judging,
             spending,
-            judging.run(spending, as_needed),
+            run,
+            _notes=tuple(notes),
             pro_rata=self._future(pro_rata),
             budget=[float(cap) if np.isfinite(cap) else None for cap in region.caps],
             objective=float(change.mean()),
@@ -331,6 +374,10 @@ class Planner:
 
     def _future(self, spending: np.ndarray, as_needed: np.ndarray | bool = False) -> Future:
         return Future(self._judging, spending, self._judging.run(spending, as_needed))
+
+
+def _draws(settings: Settings) -> int:
+    return settings.draws + settings.held_out_draws
 
 
 def _slots(settings: Settings) -> int:

@@ -1,7 +1,7 @@
 """A study's programmes, checked against a model and laid out as arrays."""
 
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from hivjax.core.model import strata_of
 from hivjax.core.services import ServiceModel
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding.settings import Programme
+from hivjax.section import Mistake, refuse
 
 # Arrays hold a multiple of so many programmes, so that one more or fewer compiles nothing new.
 PADDING = 16
@@ -37,15 +38,10 @@ class Portfolio(NamedTuple):
 
     @classmethod
     def of(cls, model: ServiceModel, programmes: Mapping[str, Programme]) -> "Portfolio":
-        for name, programme in programmes.items():
-            try:
-                check_programme(model, programme, programmes)
-            except InputError as error:
-                raise InputError(f"The programme {name}: {error}") from None
+        refuse(mistakes(model, programmes))
         each, names = list(programmes.values()), list(model.services)
         weights = np.array([group_weights(model, one.groups) for one in each])
         treats = np.array([model.services[one.service].acts == "treats" for one in each])
-        _check_patients_have_one_payer(model, list(programmes), weights * treats[:, None])
         service = padded([names.index(one.service) for one in each]).astype(np.int32)
         return cls(
             padded(weights.T).T,
@@ -94,35 +90,57 @@ def drawn(
     return np.transpose(effects), np.transpose(volumes)
 
 
-def check_programme(
+def mistakes(model: ServiceModel, programmes: Mapping[str, Programme]) -> Iterator[Mistake]:
+    """What in some programmes does not suit a model."""
+    patients: dict[str, np.ndarray] = {}
+    for name, programme in programmes.items():
+        faults = list(_faults(model, programme, programmes))
+        for key, text in faults:
+            yield Mistake(("programmes", name, key), text)
+        if faults or model.services[programme.service].acts != "treats":
+            continue
+        patients[name] = group_weights(model, programme.groups)
+        for group in np.flatnonzero(sum(patients.values()) > 1 + 1e-9)[:1]:
+            payers = " and ".join(payer for payer, weights in patients.items() if weights[group])
+            yield Mistake(
+                ("programmes", name, "groups"),
+                f"{payers} would both pay for the treatment of {model.groups[group]}. "
+                "Give them groups that do not overlap.",
+            )
+            del patients[name]
+
+
+def _faults(
     model: ServiceModel, programme: Programme, others: Mapping[str, Programme]
-) -> None:
+) -> Iterator[tuple[str, str]]:
+    """Each key that is wrong, and why."""
+    try:
+        group_weights(model, programme.groups)
+    except InputError as error:
+        yield "groups", str(error)
     if programme.service not in model.services:
-        raise unknown_name("service", programme.service, model.services)
+        yield "service", str(unknown_name("service", programme.service, model.services))
+        return
     service = model.services[programme.service]
-    group_weights(model, programme.groups)
     if programme.coverage is None and not service.measured:
-        raise InputError("give its coverage today, which is 0 if it is new.")
+        yield "coverage", "give its coverage today, which is 0 if it is new."
     if programme.coverage is not None and service.acts == "treats":
-        raise InputError("its coverage today comes from the fit. Leave that out.")
+        yield "coverage", "its coverage today comes from the fit. Leave that out."
     if programme.first_year and programme.coverage != 0:
-        raise InputError("only a new programme, whose coverage is 0, has a first_year.")
-    if service.acts == "lowers" and max(programme.effect, programme.effect_high or 0) > 1:
-        raise InputError("an effect above 1 would make a risk negative. Write 80% as 0.8.")
+        yield "first_year", "only a new programme, whose coverage is 0, has a first_year."
+    for key in ("effect", "effect_high"):
+        if service.acts == "lowers" and (getattr(programme, key) or 0) > 1:
+            yield key, "an effect above 1 would make a risk negative. Write 80% as 0.8."
     alike = [one for one in others.values() if one.service == programme.service]
     if service.acts == "supplies" and not any(one.coverage != 0 and one.effect for one in alike):
-        raise InputError(
+        yield (
+            "coverage",
             "its effect is relative to today's service, so some programme for "
-            f"{programme.service} needs a coverage and an effect above 0."
+            f"{programme.service} needs a coverage and an effect above 0.",
         )
 
 
-def _check_patients_have_one_payer(
-    model: ServiceModel, names: Sequence[str], weights: np.ndarray
-) -> None:
-    for group in np.flatnonzero(weights.sum(axis=0) > 1 + 1e-9)[:1]:
-        payers = " and ".join(name for name, w in zip(names, weights, strict=True) if w[group])
-        raise InputError(
-            f"{payers} would both pay for the treatment of {model.groups[group]}. "
-            "Give them groups that do not overlap."
-        )
+def reaches_nobody(programme: Programme) -> str:
+    return (
+        f"it reaches nobody: none of its groups can use {programme.service}. Choose other groups."
+    )

@@ -4,16 +4,20 @@ Protected treatment is paid as a plan needs it, so its cost follows from the oth
 cost is taken as linear near some spending, which leaves every limit linear in money.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.optimize import linprog
 
+from hivjax.data.units import Multiple
 from hivjax.errors import InputError
 from hivjax.funding.changes import scheduled
+from hivjax.funding.checks import lock_against_limit
 from hivjax.funding.dynamics import headroom
 from hivjax.funding.response import Response
+from hivjax.text import upper
 
 # So many times the money that would fill the room at today's price buys 99.5% of it.
 SATURATING = 3.0
@@ -200,6 +204,17 @@ class Region:
         least, most = (self.response.weights @ self.yearly(self.low + x) for x in (0, free))
         return self.low + free * _share_that_fits(least, most, self.total)
 
+    def overruled_protection(self) -> Iterator[str]:
+        """A sentence for each protected programme that its own `most` holds below today's money."""
+        settings = self.response.settings
+        is_held = _limits(self.response, "most", np.inf) < self.response.today * (1 - _ROUNDING)
+        for at, (name, programme) in enumerate(settings.programmes.items()):
+            if programme.protected and programme.most is not None and is_held[:, at].any():
+                yield (
+                    f"{name} is protected, but its most of {settings.written(programme.most)} a "
+                    "year is less than it costs today, so the plan cuts it."
+                )
+
     @property
     def _money(self) -> float:
         return float(self.response.today[0].sum())
@@ -251,15 +266,32 @@ def _bounds(response: Response) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     each, full = settings.programmes.values(), response.unit_costs * response.eligible
     room = full * headroom(today / full, response.portfolio.saturation[: response.count])
     is_open = np.array(settings.calendar)[:, None] >= [one.first_year or 0 for one in each]
-    low = is_open * np.array([one.least or 0 for one in each], float)
+    low = is_open * _limits(response, "least", 0.0)
+    most = _limits(response, "most", np.inf)
     useful = today + np.where(response.treats, 1, SATURATING) * room
-    most = [np.inf if one.most is None else one.most for one in each]
     high = is_open * np.minimum(np.maximum(useful, low), most)
-    if any(change.months and change.months % 12 for change in settings.locked):
-        raise InputError("A lock holds for whole years. Give its months as a multiple of 12.")
     locked = scheduled(response, settings.locked)
+    slack = _ROUNDING * today.sum()
+    for at, name in enumerate(settings.programmes):
+        if (low[:, at] > most[:, at] + slack).any():
+            raise InputError(f"{name}'s least is above its most. Change one, or remove it.")
+        for end, excess in (("least", low - locked.spending), ("most", locked.spending - most)):
+            if (excess[locked.is_given[:, at], at] > slack).any():
+                raise InputError(upper(lock_against_limit(settings, name, end)))
     low, high = (np.where(locked.is_given, locked.spending, end) for end in (low, high))
     return low, high, room
+
+
+def _limits(response: Response, end: str, otherwise: float) -> np.ndarray:
+    """By year and programme, the `least` or the `most` as money."""
+    limits = np.full(response.today.shape, otherwise)
+    for at, programme in enumerate(response.settings.programmes.values()):
+        limit = getattr(programme, end)
+        if isinstance(limit, Multiple):
+            limits[:, at] = limit.times * response.today[:, at]
+        elif limit is not None:
+            limits[:, at] = limit
+    return limits
 
 
 def _slowest_fall(response: Response, low: np.ndarray) -> np.ndarray:
@@ -279,7 +311,7 @@ def _refuse_least_above_budget(
         return
     year = short[0] if short.size else 0
     causes = [
-        f"{name}'s least of {each.least:,.0f}"
+        f"{name}'s least of {settings.written(each.least)}"
         for name, each in settings.programmes.items()
         if each.least
     ]
@@ -291,8 +323,8 @@ def _refuse_least_above_budget(
         else ("In all, discounted,", total, response.weights @ needed)
     )
     raise InputError(
-        f"{when} the budget is {settings.currency}{money:,.0f}, but the limits need "
-        f"{settings.currency}{need:,.0f}, because of {' and '.join(causes)}. Raise the budget, or "
+        f"{when} the budget is {settings.written(money)}, but the limits need "
+        f"{settings.written(need)}, because of {' and '.join(causes)}. Raise the budget, or "
         "ease those limits."
     )
 

@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from hivjax.allocation.results import Interval
+from hivjax.funding import checks
 from hivjax.funding.dynamics import ELIGIBLE, FIRST, MEAN, TALLIES
 from hivjax.funding.history import JANUARY
 from hivjax.funding.response import Response
 from hivjax.funding.search import Diagnostics
 from hivjax.funding.simulator import Trajectory
 from hivjax.funding.targets import MEASURES
+from hivjax.text import upper
 
 _BY_GROUP = ("infections", "deaths")
 # A smaller rise than this share of a group's harms is no more than the solver's error.
@@ -39,6 +41,8 @@ class Future:
     _response: Response
     _spending: np.ndarray  # Money a year, by period.
     _run: Trajectory
+    # What was asked of it and could not be done.
+    _notes: tuple[str, ...] = field(default=(), kw_only=True)
 
     @cached_property
     def status_quo(self) -> Future:
@@ -114,7 +118,8 @@ class Future:
             "programme_years": self.to_pandas().to_dict("records"),
             **self._levels(),
             "status_quo": {"cost": self.status_quo.cost, **self.status_quo._levels()},
-            "warnings": list(self._response.history.members.warnings),
+            "unmet": self._unmet,
+            "warnings": self._warnings,
         }
 
     def __repr__(self) -> str:
@@ -129,6 +134,27 @@ class Future:
                 *(f"{harm.capitalize()} averted: {self.averted[harm]}" for harm in _BY_GROUP),
             ]
         )
+
+    @property
+    def _warnings(self) -> list[str]:
+        """Of what was asked, and then of the fit."""
+        doubts = checks.doubts(self._response.settings)
+        return list(
+            dict.fromkeys([*self._unmet, *doubts, *self._response.history.members.warnings])
+        )
+
+    @property
+    def _unmet(self) -> list[str]:
+        settings = self._response.settings
+        # A stored study may hold figures that are refused today.
+        found = [*self._notes, *(upper(str(mistake)) for mistake in checks.mistakes(settings))]
+        draws = len(self._response.history.members)
+        if 1 < draws < settings.draws + settings.held_out_draws:
+            found.append(
+                f"{settings.draws} draws were asked for to tune a plan and "
+                f"{settings.held_out_draws} to judge it, but the fit has only {draws}."
+            )
+        return found
 
     def _levels(self) -> dict[str, Any]:
         """Totals and yearly paths, over the plan and to 2050."""
@@ -230,7 +256,7 @@ class Plan(Future):
         loss = np.mean(self._harms["objective"] - alike)
         if not self.targets and loss > _UNCHANGED * np.abs(alike).mean():
             found.append(HELD_BACK)
-        return [*found, *self._response.history.members.warnings]
+        return [*found, *self._warnings]
 
     def to_dict(self) -> dict[str, Any]:
         """As JSON."""
@@ -261,7 +287,9 @@ def status_quo_of(response: Response) -> Future:
 
 
 def _as_comparator(future: Future) -> dict[str, Any]:
-    return {k: v for k, v in future.to_dict().items() if k not in ("status_quo", "warnings")}
+    return {
+        k: v for k, v in future.to_dict().items() if k not in ("status_quo", "unmet", "warnings")
+    }
 
 
 def _by_name(tallies: np.ndarray) -> dict[str, np.ndarray]:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import linprog, minimize
 
 from hivjax.funding.region import Region
 from hivjax.funding.response import Response, Smooth
@@ -19,6 +19,10 @@ FEASIBLE = 1e-5
 # The share of a year's money within which the search must foresee what treatment will need.
 NEED_TOLERANCE = 1e-4
 MAX_ROUNDS = 6
+# The lengths of the steps, in scaled variables, by which an answer is tried for a better one.
+TRIAL_STEPS = (0.1, 0.01)
+# An answer has not converged if such a step gains this much, in the units of `TOLERANCE`.
+MAX_TRIAL_GAIN = 1e-3
 
 
 class Diagnostics(NamedTuple):
@@ -145,8 +149,52 @@ def _slsqp(
     )
     lowest = min(seen, key=lambda each: each[0])[1]
     best = region.trimmed(spending(found.x) if found.success or constraints else lowest)
+    # SLSQP also reports success when its line search has failed, so that claim is tried.
+    converged = bool(found.success)
+    if converged:
+        steps = free.reshape(start.shape) * np.sqrt(room * money)
+        better = _improved(objective, region, best, constraints, steps, worth)
+        if better is not None:
+            best = better
+            converged = False
     violation = max(0.0, *(each.value(best) for each in constraints), 0.0)
-    return best, Diagnostics(bool(found.success), int(found.nit), violation)
+    return best, Diagnostics(converged, int(found.nit), violation)
+
+
+def _improved(
+    objective: Smooth,
+    region: Region,
+    spending: np.ndarray,
+    constraints: Sequence[Smooth],
+    scale: np.ndarray,
+    worth: float,
+) -> np.ndarray | None:
+    """A clearly better spending nearby, if a step of linear programming finds one.
+
+    Args:
+        scale: By year and programme, the money that a step of 1 may move.
+        worth: The change in the objective that counts as 1.
+    """
+    value = objective.value(spending)
+    gradient = (scale * objective.gradient(spending)).ravel() / worth
+    money = region.response.today[0].sum()
+    rows, bounds = region.rows
+    slack = [*((bounds - rows @ spending.ravel()) / money)]
+    slopes = [*(rows * scale.ravel() / money)]
+    for each in constraints:
+        slack.append(-each.value(spending))
+        slopes.append((scale * each.gradient(spending)).ravel())
+    ends = [((end - spending) / scale.clip(1e-9)).ravel() for end in (region.low, region.high)]
+    limits = {"A_ub": slopes, "b_ub": np.maximum(slack, 0)} if slopes else {}
+    for length in TRIAL_STEPS:
+        step = linprog(gradient, **limits, bounds=np.transpose(ends).clip(-length, length))
+        if not step.success or -step.fun < MAX_TRIAL_GAIN:
+            return None
+        trial = region.trimmed(spending + scale * step.x.reshape(spending.shape))
+        is_allowed = all(each.value(trial) <= FEASIBLE for each in constraints)
+        if is_allowed and value - objective.value(trial) > MAX_TRIAL_GAIN * worth:
+            return trial
+    return None
 
 
 def _typical_slope(gradient: np.ndarray, room: np.ndarray) -> float:

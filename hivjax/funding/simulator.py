@@ -25,6 +25,7 @@ from hivjax.funding.dynamics import TALLIES, UNFUNDED, Supply, advance, nobody_w
 from hivjax.funding.portfolio import Portfolio
 
 STEPS_A_PERIOD = 2
+MAX_STEPS_A_PERIOD = 16
 # A count this far below zero, as a share of the population, shows that the steps are unstable.
 _UNSTABLE = 1e-4
 DRAWS_A_CALL = {"cpu": 16, "gpu": 1024}
@@ -85,7 +86,7 @@ class Simulator:
         self._size = DRAWS_A_CALL.get(jax.default_backend(), DRAWS_A_CALL["gpu"])
         shapes = eqx.filter_eval_shape(Model.first_state, model)
         state: dict[str, Any] = {name: np.zeros(leaf.shape) for name, leaf in shapes.items()}
-        held = model._with({"start": 0.0, "origin": None}), state, stepper
+        self._held = model._with({"start": 0.0, "origin": None}), state
         size, groups = self._size, len(model.groups)
         values, y = (
             np.zeros((size, sum(map(np.size, each.values()))))
@@ -96,8 +97,24 @@ class Simulator:
         self._nobody_waiting = np.stack([nobody_waiting(model, state)] * size)
         arguments = self.no_programmes, np.zeros(2), values, supply, y, self._nobody_waiting
         cotangents = y, self._nobody_waiting, np.zeros((size, len(TALLIES), groups))
-        self._forward = compiled(_forward, held, *arguments)
-        self._backward = compiled(_backward, held, *arguments, cotangents)
+        self._examples = arguments, cotangents
+        self._compile(stepper)
+
+    def _compile(self, stepper: Solver) -> None:
+        arguments, cotangents = self._examples
+        self._stepper = stepper
+        self._forward = compiled(_forward, (*self._held, stepper), *arguments)
+        self._backward = compiled(_backward, (*self._held, stepper), *arguments, cotangents)
+
+    def _shorten_steps(self) -> None:
+        """Halve the steps of this and every later run."""
+        stepper = self._stepper
+        if not isinstance(stepper, FixedSteps) or stepper.step <= 1 / MAX_STEPS_A_PERIOD:
+            raise SolveError(
+                "The model could not be solved under this spending: a rate is too high even for "
+                "its shortest steps. Check the programmes' effects and coverages."
+            )
+        self._compile(FixedSteps(stepper.step / 2))
 
     @cached_property
     def no_programmes(self) -> Portfolio:
@@ -125,14 +142,13 @@ class Simulator:
             ends = [np.stack([each[part] for each in path]) for part in range(2)]
             return [*ends, *(np.stack([each[part] for each in path[1:]]) for part in (2, 3))]
 
-        run = Trajectory(inputs, *self._in_chunks(solved, len(inputs.first)))
-        last = run.states[-1]
-        if not np.isfinite(run.tallies).all() or (-_UNSTABLE * last.sum(axis=1) > last.T).any():
-            raise SolveError(
-                "The model could not be solved under this spending: a rate is too high for its "
-                "steps. Check the programmes' effects and coverages, or use the solver diffrax."
-            )
-        return run
+        while True:
+            run = Trajectory(inputs, *self._in_chunks(solved, len(inputs.first)))
+            last = run.states[-1]
+            is_negative = (-_UNSTABLE * last.sum(axis=1) > last.T).any()
+            if np.isfinite(run.tallies).all() and not is_negative:
+                return run
+            self._shorten_steps()
 
     def gradient(self, run: Trajectory, of: Functional) -> tuple[np.ndarray, np.ndarray]:
         """In each draw, the derivatives by each period's `level` and by its first state."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hivjax.data.units import read_number
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding.portfolio import group_weights
 from hivjax.funding.region import Region
@@ -26,7 +27,7 @@ MEASURES = {
     "hiv_deaths": ("deaths", None),
 }
 _ALIASES = {"infections": "new_infections", "deaths": "hiv_deaths"}
-_NUMBER = r"\s*(\d+\.?\d*(?:e[-+]?\d+)?)\s*"
+_NUMBER = r"\s*(\d+\.?\d*(?:e[-+]?\d+)?(?: ?%)?)\s*"
 _ONE = re.compile(rf"\s*([^<>]+?)\s*([<>])={_NUMBER}(x?)\s*(?:@\s*(\d+)\s*)?")
 _CASCADE = re.compile(r"\s*(\d\d)-(\d\d)-(\d\d)\s*(?:@\s*(\d+)\s*)?")
 # What is asked in place of a target beyond reach: this share of the most that money could gain.
@@ -68,9 +69,13 @@ def parsed(text: str, settings: Settings) -> list[Target]:
         raise unknown_name("target", name, MEASURES)
     if not settings.start <= year < settings.start + 50:
         raise InputError(f"The target '{text}' needs a year within 50 from {settings.start} on.")
-    if MEASURES[measure][1] and not one[4] and float(one[3]) > 1:
+    level = read_number(one[3])
+    is_share = bool(MEASURES[measure][1])
+    # A count has no percent of its own, so that is of the first year's.
+    is_relative = bool(one[4]) or (one[3].endswith("%") and not is_share)
+    if is_share and not is_relative and level > 1:
         raise InputError(f"{measure} is a share, so its target is at most 1. Write 95% as 0.95.")
-    return [Target(measure, groups, 1 if one[2] == "<" else -1, float(one[3]), bool(one[4]), year)]
+    return [Target(measure, groups, 1 if one[2] == "<" else -1, level, is_relative, year)]
 
 
 def parts_of(response: Response, target: Target, year: int) -> list[Functional]:
@@ -126,16 +131,21 @@ def cheapest(
     """
     excesses = [_excess(response, target, region.as_needed) for target in targets]
     start = region.low
+    nearest = Diagnostics()
     if max(each.value(start) for each in excesses) > 0 or not region.holds(start):
-        start, _ = minimise(_shortfall(excesses), region, region.high, report=report)
-    if max(each.value(start) for each in excesses) > FEASIBLE:
+        start, nearest = minimise(_shortfall(excesses), region, region.high, report=report)
+    is_out_of_reach = max(each.value(start) for each in excesses) > FEASIBLE
+    if is_out_of_reach:
         best, today = response.run(start, region.as_needed), response.status_quo
         for at in (i for i, each in enumerate(excesses) if each.value(start) > -FEASIBLE):
             most, now = (expected(response, targets[at], run) for run in (best, today))
             level = most + targets[at].sign * (1 - NEARLY) * abs(most - now)
             targets = [*targets[:at], targets[at]._replace(level=level), *targets[at + 1 :]]
     held_to = [_excess(response, target, region.as_needed) for target in targets]
-    return *minimise_with_need(_cost, region, response, start, held_to, report), list(targets)
+    spending, region, found = minimise_with_need(_cost, region, response, start, held_to, report)
+    if is_out_of_reach and not nearest.converged:  # Then it may be within reach after all.
+        found = found._replace(converged=False)
+    return spending, region, found, list(targets)
 
 
 def _cost(region: Region) -> Smooth:

@@ -157,5 +157,5 @@ def finish(axes: Axes, title: str, share: bool = False, from_zero: bool = True) 
     axes.yaxis.set_major_formatter(plotting.percent_ticks() if share else plotting.compact_ticks())
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     axes.set_title(plain(title), fontsize="medium")
-    if from_zero:
+    if from_zero and axes.has_data():
         axes.set_ylim(bottom=min(0, axes.dataLim.ymin))

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import pandas as pd
 
+from hivjax.data.units import Currency
 from hivjax.funding.settings import EVERY_PROGRAMME, SET_BY_USER
 from hivjax.report import futures, wording
 from hivjax.report.futures import Answer as Answer
@@ -70,12 +71,19 @@ class Funding:
         """The one that is shown in full."""
         return min(self.cuts, key=lambda cut: abs(cut["cut"] - 0.3), default=None)
 
+    def unmet(self) -> list[str]:
+        """What the study asked of its plan and its what-ifs, and could not have."""
+        of_plan = self.plan.get("unmet", [])
+        return of_plan + [
+            f"In the what-if {future['name']}: {lower(text)}"
+            for future in self.answers.get("what_if", ())
+            for text in future.get("unmet", ())
+            if text not in of_plan
+        ]
+
     def money(self, amount: float) -> str:
-        return (
-            ("−" if round(amount) < 0 else "")
-            + self.settings["currency"]
-            + number(abs(round(amount)))
-        )
+        minus = "−" if round(amount) < 0 else ""
+        return minus + Currency(self.settings["currency"]).written(number(abs(round(amount))))
 
     def rounded(self, amount: float) -> str:
         return self.money(float(f"{amount:.2g}"))
@@ -463,9 +471,10 @@ class Funding:
         text += f" Today's coverage is assumed for {guessed} of {len(rows)} programmes." * (
             guessed > 0
         )
-        return (
-            f"{text} {self.beside_reported()} Money is not discounted, nor adjusted for inflation."
-        )
+        money = "Money is not discounted, nor adjusted for inflation."
+        if self.settings.get("inflation"):
+            money = f"Money is that of {self.settings['price_year']}, and is not discounted."
+        return f"{text} {self.beside_reported()} {money}"
 
     def beside_reported(self) -> str:
         ours = sum(row["spending"] for row in self.programmes.values())
@@ -557,14 +566,16 @@ class Funding:
         missed = not all(target["reachable"] for target in plan["targets"])
         if extra < 1 and not missed:
             return "Today's spending reaches it."
+        if not missed:
+            aim = "Reaching it"
+        elif plan["evidence"]["converged"]:
+            aim = "No money reaches it with these programmes. Coming near the best that they can do"
+        else:
+            aim = "The search did not converge, and did not reach it. Coming as near as it did"
         return (
-            (
-                "No money reaches it with these programmes. Coming near the best that they can do"
-                if missed
-                else "Reaching it"
-            )
-            + f" takes {self.money(extra / years)} a year more than today over {self.span(plan)}, "
-            f"a rise of {extra / plan['status_quo']['cost']:.0%}. That {self.effect(plan)}."
+            f"{aim} takes {self.money(extra / years)} a year more than today over "
+            f"{self.span(plan)}, a rise of {extra / plan['status_quo']['cost']:.0%}. That "
+            f"{self.effect(plan)}."
         )
 
     def target_row(self, target: Answer) -> list[str]:

@@ -304,15 +304,16 @@ class Results:
 
     @cached_property
     def plan_warnings(self) -> list[str]:
-        """Of searches that have not converged. These do not bear on the fit."""
+        """Of unconverged searches, and of requests not met. They do not bear on the fit."""
         answers = self.funding.answers if self.funding else self.allocation or {}
         unsettled = [name for name, answer in answers.items() if _unconverged(answer)]
+        unmet = self.funding.unmet() if self.funding else []
         if "optimum" in unsettled:
-            return [UNCONVERGED]
+            return [UNCONVERGED, *unmet]
         questions = wording.listing([name.replace("_", " ") for name in unsettled] or [""])
         text = f"Some searches have not converged, and the report marks them: see {questions}."
         of_plan = self.funding.plan["warnings"] if self.funding else []
-        return [text] * bool(unsettled) + [x for x in of_plan if x == HELD_BACK]
+        return [text] * bool(unsettled) + [x for x in of_plan if x == HELD_BACK] + unmet
 
     def searches(self) -> Iterator[tuple[str, Mapping[str, Any]]]:
         """How the search for each plan of rates ended, under the name of its question."""

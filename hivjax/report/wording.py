@@ -9,6 +9,7 @@ from typing import Any
 
 from hivjax.text import listing as listing
 from hivjax.text import lower as lower
+from hivjax.text import upper as upper
 
 
 def number(value: float, digits: int = 3) -> str:
@@ -101,10 +102,6 @@ def more_or_fewer(averted: Mapping[str, float], ends: Callable[[float], str] = n
     if number(low) == number(high):
         return f"{number(median)} {side}"
     return f"{number(median)} {side} ({ends(low)} to {ends(high)})"
-
-
-def upper(text: str) -> str:
-    return text[:1].upper() + text[1:]
 
 
 def date(time: float) -> str:

@@ -31,7 +31,7 @@ def write(path: Path, blocks: Iterable[pa.Table], warnings: Sequence[str] = ()) 
         path.write_bytes(spreadsheets.one_table(first.column_names, map(list, rows)))
         return
     if _is_csv(path):
-        with pyarrow.csv.CSVWriter(str(path), first.schema) as writer:
+        with path.open("wb") as stream, pyarrow.csv.CSVWriter(stream, first.schema) as writer:
             for block in itertools.chain([first], blocks):
                 writer.write_table(
                     pa.table(list(map(_defused, block.columns)), schema=block.schema)
@@ -41,9 +41,12 @@ def write(path: Path, blocks: Iterable[pa.Table], warnings: Sequence[str] = ()) 
     words = [field.name for field in first.schema if not pa.types.is_floating(field.type)]
     notes = {"hivjax_warnings": json.dumps(warnings)} if warnings else None
     schema = first.schema.with_metadata(notes) if notes else first.schema
-    with pyarrow.parquet.ParquetWriter(
-        path, schema, use_dictionary=words, compression=dict.fromkeys(words, "snappy")
-    ) as writer:
+    options = {"use_dictionary": words, "compression": dict.fromkeys(words, "snappy")}
+    # Given a name with a colon, pyarrow would take it for an address.
+    with (
+        path.open("wb") as stream,
+        pyarrow.parquet.ParquetWriter(stream, schema, **options) as writer,
+    ):
         for block in itertools.chain([first], blocks):
             writer.write_table(block)
 
@@ -51,7 +54,14 @@ def write(path: Path, blocks: Iterable[pa.Table], warnings: Sequence[str] = ()) 
 def read(path: Path, columns: Sequence[str], floats: Sequence[str]) -> Iterator[pa.RecordBatch]:
     """Some columns of a file that `write` made, a piece at a time."""
     if is_workbook(path):
-        table = pd.read_excel(path, usecols=list(columns), dtype=dict.fromkeys(floats, float))
+        kinds = {name: float if name in floats else str for name in columns} | {"draw": int}
+        table = pd.read_excel(
+            path,
+            usecols=list(columns),
+            dtype=kinds,
+            keep_default_na=False,
+            na_values={name: [""] for name in floats},
+        )
         yield pa.RecordBatch.from_pandas(table[list(columns)], preserve_index=False)
     elif _is_csv(path):
         parsing = pyarrow.csv.ParseOptions(newlines_in_values=True)
@@ -62,7 +72,10 @@ def read(path: Path, columns: Sequence[str], floats: Sequence[str]) -> Iterator[
         with pyarrow.csv.open_csv(path, parse_options=parsing, convert_options=wanted) as reader:
             yield from reader
     else:
-        with pyarrow.parquet.ParquetFile(path, pre_buffer=False) as file:
+        with (
+            path.open("rb") as stream,
+            pyarrow.parquet.ParquetFile(stream, pre_buffer=False) as file,
+        ):
             yield from file.iter_batches(columns=columns)
 
 

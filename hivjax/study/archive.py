@@ -1,19 +1,30 @@
 """A study and its tables as one zip file. Unpacked, it is an ordinary study to edit."""
 
 import io
-import tomllib
 import zipfile
 from collections.abc import Mapping
-from pathlib import Path, PureWindowsPath
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from typing import Any, NamedTuple
 
 import tomli_w
 
 from hivjax import limits
 from hivjax.data import zipped
-from hivjax.data.text import read_bytes
+from hivjax.data.text import decode, read_bytes
 from hivjax.errors import InputError
 from hivjax.study.country import STUDY
-from hivjax.study.file import StudyFile
+from hivjax.study.file import StudyFile, parsed
+
+# What `packed` gives every member, and no other program does.
+_UNDATED = zipfile.ZipInfo().date_time
+
+
+class Archive(NamedTuple):
+    """The study's text and keys, and each table by its name in the study."""
+
+    text: str
+    content: dict[str, Any]
+    tables: dict[str, bytes]
 
 
 def packed(settings: StudyFile, tables: Mapping[str, bytes]) -> bytes:
@@ -28,6 +39,9 @@ def packed(settings: StudyFile, tables: Mapping[str, bytes]) -> bytes:
         source["file"] = names[source["file"]]
     if settings.demography:
         content["demography"] = names[settings.demography]
+    if settings.funding and settings.funding.total_budget is not None:
+        budget = settings.funding.budget
+        content["funding"]["budget"] = "none" if budget is None else budget
     members = {STUDY: tomli_w.dumps(content).encode()} | {names[k]: v for k, v in tables.items()}
     with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
         for name, member in members.items():
@@ -35,23 +49,56 @@ def packed(settings: StudyFile, tables: Mapping[str, bytes]) -> bytes:
     return stream.getvalue()
 
 
-def unpacked(path: Path) -> dict[str, bytes]:
-    """The study and the tables that it names, which must all be in the archive."""
-    content = read_bytes(path, limits.DATA_FILE_BYTES)
+def unpacked(path: Path) -> Archive:
+    """A study from hivjax, or a zipped folder of one. The tables that it names must be in it."""
     damaged = (
         f"{path} is damaged, or is no study from hivjax. Get it again, or unpack it and run its "
         f"{STUDY}."
     )
-    with zipped.opened(content, str(path), limits.DATA_FILE_BYTES, damaged) as archive:
-        study = tomllib.loads(_member(archive, path, STUDY).decode())
-        named = [study.get("demography"), *(source["file"] for source in study["data"])]
-        return {name: _member(archive, path, name) for name in (STUDY, *filter(None, named))}
+    zipped_bytes = read_bytes(path, limits.DATA_FILE_BYTES)
+    with zipped.opened(zipped_bytes, str(path), limits.DATA_FILE_BYTES, damaged) as archive:
+        study = _study_in(archive, path)
+        text = decode(zipped.member_bytes(archive, study), f"{path}, {study}")
+        content = parsed(text, f"{path}, {study}")
+        folder = PurePosixPath(study).parent
+        tables = {name: _table(archive, path, folder, name) for name in _files_named(content)}
+        is_ours = archive.getinfo(study).date_time == _UNDATED
+    funding = content.get("funding")
+    if is_ours and isinstance(funding, dict) and "total_budget" in funding:
+        funding.setdefault("budget", 1.0)  # Version 0.1 left out that cap, as its default.
+    return Archive(text, content, tables)
 
 
-def _member(archive: zipfile.ZipFile, path: Path, name: str) -> bytes:
-    is_plain = PureWindowsPath(name).name == name and not name.startswith(("~", ".."))
-    if not is_plain or name not in archive.namelist():
+def _study_in(archive: zipfile.ZipFile, path: Path) -> str:
+    names = zipped.file_names(archive)
+    studies = [name for name in names if name.lower().endswith(".toml")]
+    usual = [name for name in studies if PurePosixPath(name).name.lower() == STUDY]
+    if STUDY in studies:
+        return STUDY
+    if len(usual or studies) == 1:
+        return (usual or studies)[0]
+    if studies:
+        raise InputError(f"{path} holds {len(studies)} studies. Unzip it, and give one of them.")
+    if others := [name for name in names if name.lower().endswith((".pjnz", ".xlsx"))]:
+        raise InputError(f"{path} holds no {STUDY}. Unzip it, and give {others[0]} or another.")
+    raise InputError(f"{path} lacks {STUDY}. A study's archive holds that and its tables.")
+
+
+def _files_named(content: Mapping[str, Any]) -> list[str]:
+    """Of unchecked keys, whose mistakes are reported later."""
+    sources = content.get("data")
+    sources = sources if isinstance(sources, list) else []
+    names = [source.get("file") for source in sources if isinstance(source, dict)]
+    return [name for name in (content.get("demography"), *names) if isinstance(name, str)]
+
+
+def _table(archive: zipfile.ZipFile, path: Path, folder: PurePosixPath, name: str) -> bytes:
+    given = PureWindowsPath(name)
+    member = folder.joinpath(*given.parts).as_posix()
+    leaves = given.anchor or name.startswith("~") or ".." in given.parts
+    if leaves or member not in archive.namelist():
         raise InputError(
-            f"{path} lacks {name}. A study's archive holds {STUDY} and its tables, in no folder."
+            f"{path} lacks {name}. A study's archive holds its tables beside it or below it, and "
+            "in no folder outside."
         )
-    return zipped.member_bytes(archive, name)
+    return zipped.member_bytes(archive, member)

@@ -1,5 +1,6 @@
 """What a study would fit, and what in it disagrees, without solving or compiling anything."""
 
+import datetime
 import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -11,6 +12,7 @@ import numpy as np
 
 from hivjax.data import Demography, Observation
 from hivjax.data.ages import age_group, age_range
+from hivjax.data.country_names import probably_meant
 from hivjax.data.observation import COUNTS, PROPORTIONS
 from hivjax.errors import InputError
 from hivjax.inference.likelihood import FITTED_ERROR, error_models
@@ -84,10 +86,13 @@ def checked(study: Study) -> Check:
         "twice": [text for text in study.warnings if "twice" in text],
         "art": _more_on_art_than_infected(rows, study.demography),
         "totals": _sexes_above_their_total(rows),
-        "units": [*_doubtful_units(rows, study.demography), *_doubtful_budget(study)],
-        "years": _missing_years(rows, study),
+        "units": _doubtful_units(rows, study.demography),
+        "years": [*_misdated(rows, study), *_missing_years(rows, study)],
         "errors": _without_errors(rows, study),
-        "other": [text for text in study.warnings if "twice" not in text],
+        "other": [
+            *_misspelt(settings.country),
+            *(text for text in study.warnings if "twice" not in text),
+        ],
     }
     flags = [{"kind": kind, "text": text} for kind, texts in found.items() for text in texts]
     title = settings.title or (f"HIV in {settings.country}" if settings.country else settings.model)
@@ -220,10 +225,23 @@ def _doubtful_units(rows: Sequence[Observation], demography: Demography | None) 
         yield f"More than the whole population: {_some(texts)}. Is the demography in thousands?"
 
 
-def _doubtful_budget(study: Study) -> Iterator[str]:
-    funding = study.settings.funding
-    if funding and funding.relative and (most := max([0, *funding.caps_by_year.values()])) > 10:
-        yield f"The budget is {most:g} times today's spending. For {most:g}%, write {most / 100:g}."
+def _misspelt(country: str | None) -> Iterator[str]:
+    if country and (meant := probably_meant(country)):
+        yield f"No country is called {country}. Did you mean {meant}?"
+
+
+def _misdated(rows: Sequence[Observation], study: Study) -> Iterator[str]:
+    if study.model.start < 1900:  # A model's own clock.
+        return
+    fitted = [row for row in rows if row.use == "fit"]
+    if early := [describe(row) for row in fitted if row.year < study.model.start]:
+        yield (
+            f"Dated before the model begins, in {study.model.start:g}, and so impossible to fit: "
+            f"{_some(early)}. Check the year."
+        )
+    measured = [row for row in fitted if row.kind != "estimate"]
+    if late := [describe(row) for row in measured if row.year > datetime.date.today().year + 0.5]:
+        yield f"Dated in the future: {_some(late)}. Check the year, or set a target's use to check."
 
 
 def _are_far_apart(one: float, other: float) -> bool:
@@ -243,7 +261,7 @@ def _missing_years(rows: Sequence[Observation], study: Study) -> Iterator[str]:
             for r in rows
             if r.indicator in names and (indicator == "on_art" or r.kind == "survey")
         ]
-        dates = sorted({int(row.year) for row in own})
+        dates = sorted({int(row.year) for row in own if row.use == "fit" or row.kind != "estimate"})
         if not any(row.use == "fit" for row in own):
             yield f"No {what[indicator]} is fitted. Add one."
             continue

@@ -84,4 +84,4 @@ def _regional_mortality(country: data.Country | None) -> str:
 
 
 def _stated(keys: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in keys.items() if value not in ("", {})}
+    return {key: value for key, value in keys.items() if value not in ("", {}, [])}

@@ -6,15 +6,15 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, ValidationError
+from pydantic import BeforeValidator, Field
 
 from hivjax import files, limits
 from hivjax.data import STUDIES
-from hivjax.data.text import read_text
 from hivjax.errors import InputError
 from hivjax.funding.settings import Settings
 from hivjax.models.catalogue import DEFAULT_MODEL
-from hivjax.section import Section, dotted, explain
+from hivjax.section import Section, dotted, salvaged
+from hivjax.study.mistakes import Mistakes
 from hivjax.study.plan import Plan
 from hivjax.study.priors import Prior
 from hivjax.study.sources import Source
@@ -45,6 +45,8 @@ class StudyFile(Section):
     estimates: Literal["fit", "check", "follow"] | None = None
     assumptions: list[str] = []
     sources: list[str] = []
+    # What needs care in the file that the study was made from.
+    warnings: list[str] = []
     data: Annotated[list[Source], Field(min_length=1)]
     priors: Annotated[
         dict[str, Prior], BeforeValidator(partial(dotted, leaves=tuple(Prior.model_fields)))
@@ -55,35 +57,40 @@ class StudyFile(Section):
     funding: Settings | None = None
 
 
-def read_study(name: str | os.PathLike[str]) -> tuple[dict[str, Any], Path]:
-    """The unchecked keys of the study that a path or a bundled name gives, and its file."""
+def study_path(name: str | os.PathLike[str]) -> Path:
+    """The file of the study that a path or a bundled name gives."""
     path = Path(name)
     if not path.is_file():
         path = STUDIES.get(str(name).lower(), path)
+    if (path / "study.toml").is_file():
+        return path / "study.toml"
     if not path.exists():
         raise InputError(
             f"There is no study file at {name}. Write one with `hivjax init`, or use a bundled "
             f"study: {', '.join(STUDIES)}. For a country's, use --country."
         )
-    return _parsed(path), path
+    return path
 
 
 def validated(content: dict[str, Any], name: object) -> StudyFile:
     files.refuse_newer_format(name, content.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
-    try:
-        return StudyFile.model_validate(content)
-    except ValidationError as error:
-        raise InputError(f"{name}{explain(error)}") from None
+    settings, found = salvaged(StudyFile, content)
+    mistakes = Mistakes(name)
+    mistakes.extend(found)
+    mistakes.raise_any()
+    assert settings
+    return settings
 
 
-def _parsed(path: Path) -> dict[str, Any]:
-    text = read_text(path, limits.STUDY_FILE_BYTES).rstrip("\x1a\x00")
+def parsed(text: str, name: object) -> dict[str, Any]:
+    """The unchecked keys of a study's text."""
+    text = text.rstrip("\x1a\x00")
     for attempt in (text, text.translate(_TYPOGRAPHY)):
         try:
             return tomllib.loads(attempt)
         except (tomllib.TOMLDecodeError, RecursionError) as error:
             fault = error
     raise InputError(
-        f"{path} is not valid TOML: {fault}. Text needs quotes, numbers take a decimal point and "
-        "no unit, and a Windows path needs / or single quotes."
+        f"{name} is not valid TOML: {fault}. Text needs quotes, and so does a figure with a unit, "
+        'as in "10%". Numbers take a decimal point, and a Windows path needs / or single quotes.'
     )

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +31,10 @@ ARCHIVE = "study.zip"
 OWN_FILES = (*(name for names in STAGES.values() for name in names), *VIEWS)
 
 
+class DamagedFile(InputError):
+    """A file of a run that cannot be read."""
+
+
 def digest(content: bytes | memoryview) -> str:
     return hashlib.sha256(content).hexdigest()
 
@@ -39,7 +43,14 @@ def read_json(path: Path) -> Any:
     try:
         return json.loads(path.read_bytes())
     except (ValueError, RecursionError):
-        raise InputError(f"{path} is damaged. Restore it, or run the study again.") from None
+        raise _damaged(path) from None
+
+
+def _damaged(path: Path) -> DamagedFile:
+    return DamagedFile(
+        f"{path} is damaged, or is not from hivjax. Restore it, or run the study again with "
+        "--overwrite."
+    )
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -53,10 +64,16 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     if isinstance(manifest, dict) and "format_version" in manifest:
         files.refuse_newer_format(path, manifest["format_version"], FORMAT_VERSION)
         if all(isinstance(manifest.get(key), dict) for key in ("study", "stages", "files")):
-            return manifest
-    raise InputError(
-        f"{path} is damaged, or is not from hivjax. Restore it, or use another folder."
-    )
+            return _with_pending_files(folder, manifest)
+    raise _damaged(path)
+
+
+def _with_pending_files(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
+    """A writer that was killed may have put any of its new files in the place of the old."""
+    for name, expected in manifest.pop("pending", {}).items():
+        if (folder / name).is_file() and digest((folder / name).read_bytes()) == expected:
+            manifest["files"][name] = expected
+    return manifest
 
 
 class Writer:
@@ -69,7 +86,11 @@ class Writer:
         self._stale: list[str] = []
         self._undeleted: list[str] = []
         if (folder / MANIFEST).exists():
-            self.manifest = read_manifest(folder)
+            try:
+                self.manifest = read_manifest(folder)
+            except DamagedFile:
+                if not overwrite:
+                    raise
         elif strangers := [name for name in OWN_FILES if (folder / name).exists()]:
             self._ask(f"{folder / strangers[0]} already exists")
         if (folder / WORKBOOK).exists() and not self.manifest.get("has_workbook"):
@@ -129,22 +150,27 @@ class Writer:
         self._save()
 
     def write(self, contents: Mapping[str, str | bytes | memoryview]) -> None:
+        """Nothing in the folder changes until every new file is whole on disk."""
+        encoded = {k: v.encode() if isinstance(v, str) else v for k, v in contents.items()}
+        digests = {name: digest(content) for name, content in encoded.items()}
         outdated = [name for stage in self._stale for name in STAGES[stage]]
-        outdated += self._views if any(name in self.manifest["files"] for name in outdated) else ()
-        for name in (*outdated, *contents):
-            self.manifest["files"].pop(name, None)
+        if any(name in self.manifest["files"] for name in outdated):
+            outdated += self._views
+        with ExitStack() as replacing:
+            for name, content in encoded.items():
+                partial = replacing.enter_context(files.atomic(self.path / name))
+                partial.write_bytes(content)
+                files.flush(partial)
+            for name in outdated:
+                self.manifest["files"].pop(name, None)
+            files.write_json(self.path / MANIFEST, self.manifest | {"pending": digests})
+        self.manifest["files"] |= digests
         self._save()
-        self._undeleted += outdated
+        self._stale = []
+        self._undeleted = [name for name in (*self._undeleted, *outdated) if name not in contents]
         # On Windows, a table that is open in Excel cannot be deleted. That must not cost a fit.
         with suppress(PermissionError):
             self._delete_outdated()
-        self._undeleted = [name for name in self._undeleted if name not in contents]
-        self._stale = []
-        for name, given in contents.items():
-            content = given.encode("utf-8") if isinstance(given, str) else given
-            files.write_bytes(self.path / name, content)
-            self.manifest["files"][name] = digest(content)
-        self._save()
 
     def write_views(self, contents: Mapping[str, str | bytes]) -> None:
         """The last write of a run, after which no file of an earlier one is left."""

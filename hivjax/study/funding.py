@@ -1,27 +1,61 @@
 """The `[funding]` section: checking it before a fit, and answering its questions after one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from hivjax import limits
 from hivjax.core import Model, Progress
+from hivjax.core.backend.compile import QUICKLY
 from hivjax.core.services import ServiceModel
 from hivjax.errors import InputError
-from hivjax.funding import Planner, targets
+from hivjax.funding import Planner, checks, portfolio, targets
 from hivjax.funding.assumptions import assumptions
-from hivjax.funding.portfolio import Portfolio
+from hivjax.funding.planner import TODAYS_BUDGET
 from hivjax.funding.settings import Settings
+from hivjax.section import Mistake, refuse
 
 
-def check(settings: Settings, model: Model) -> None:
-    """Refuse now whatever can be known to be wrong without a fit."""
+def mistakes(settings: Settings, model: Model) -> Iterator[Mistake]:
+    """Whatever can be known to be wrong without a solve."""
     if not isinstance(model, ServiceModel):
-        raise InputError(
+        yield Mistake(
+            (),
             f"{type(model).__name__} has no services to fund. Remove every [funding...] section, "
-            "or use the model cascade."
+            "or use the model cascade.",
         )
-    Portfolio.of(model, settings.programmes)
-    for goal in settings.targets:
-        targets.parsed(goal, settings)
+        return
+    yield from checks.mistakes(settings)
+    yield from portfolio.mistakes(model, settings.programmes)
+    if settings.start <= model.start:
+        yield Mistake(("start",), f"the model begins in {model.start:g}. Start later.")
+    for at, goal in enumerate(settings.targets[: limits.QUESTIONS]):
+        try:
+            for target in targets.parsed(goal, settings):
+                portfolio.group_weights(model, [target.groups] if target.groups else [])
+        except InputError as error:
+            yield Mistake(("targets", at), str(error))
+
+
+def refuse_programmes_for_nobody(settings: Settings, model: Model) -> None:
+    """Those whose groups could not use their service, even with people in every compartment."""
+    assert isinstance(model, ServiceModel)
+
+    def eligible() -> dict[str, Array]:
+        everybody = jax.tree.map(jnp.ones_like, model.first_state())
+        t = jnp.asarray(float(settings.start))
+        return model.at(t).eligible_for(t, everybody)
+
+    by_service = jax.jit(eligible, compiler_options=QUICKLY)()
+    refuse(
+        Mistake(("programmes", name, "groups"), portfolio.reaches_nobody(one))
+        for name, one in settings.programmes.items()
+        if not portfolio.group_weights(model, one.groups) @ np.asarray(by_service[one.service])
+    )
 
 
 def answers(planner: Planner, progress: Progress) -> dict[str, Any]:
@@ -32,8 +66,7 @@ def answers(planner: Planner, progress: Progress) -> dict[str, Any]:
         def report(task: str, done: float) -> None:
             progress(f"A cut of {share:.0%}: {task.lower()}", done)
 
-        budget = {"budget": 1 - share, "total_budget": None, "relative": True}
-        return priced(planner.replace(report, **budget))
+        return priced(planner.replace(report, **TODAYS_BUDGET | {"budget": 1 - share}))
 
     found = {
         "optimum": priced(planner),

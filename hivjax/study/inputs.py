@@ -2,31 +2,35 @@
 
 import inspect
 import os
-import tempfile
-import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from hivjax import files
 from hivjax.core import Model
 from hivjax.core.model import strata_of
 from hivjax.core.services import ServiceModel
 from hivjax.core.solvers import solver_named
 from hivjax.core.strata import AGE
 from hivjax.data import Demography, Observation, country, read_demography
+from hivjax.data.observation import with_outputs
 from hivjax.errors import InputError, unknown_name, warn
+from hivjax.funding import checks
 from hivjax.inference import numpyro_model
 from hivjax.inference.log_posterior import LogPosterior
 from hivjax.inference.observation import checked_rows
 from hivjax.models import MODELS, load_model
-from hivjax.study import archive, funding, spectrum, workbook
-from hivjax.study.country import STUDY, study_text
-from hivjax.study.file import StudyFile, read_study, validated
+from hivjax.models.catalogue import DEFAULT_MODEL
+from hivjax.section import salvaged
+from hivjax.study import currency, draft, funding
+from hivjax.study.draft import Draft
+from hivjax.study.file import FORMAT_VERSION, StudyFile, validated
 from hivjax.study.folder import digest
-from hivjax.study.sources import fitting_warnings, located, read_sources
+from hivjax.study.mistakes import Mistakes
+from hivjax.study.sources import fitting_warnings, located
 from hivjax.study.window import RULES, with_window
 
 
@@ -115,26 +119,9 @@ class Study:
         is_spectrum: bool = False,
     ) -> Self:
         """`read`, without the checks that must trace the model."""
-        path = Path(name)
-        files: Mapping[str, str | bytes]
-        if is_spectrum or path.suffix.lower() == ".pjnz":
-            files = spectrum.study_files(path, keys.get("estimates"))
-        elif path.suffix.lower() in (".xlsx", ".xls", ".ods"):
-            files = workbook.read_files(path)
-        elif path.suffix.lower() == ".zip":
-            files = archive.unpacked(path)
-        else:
-            content, path = read_study(name)
-            return cls._of(_changed(content, path, **keys), path, path.read_bytes(), model)
-        with tempfile.TemporaryDirectory() as folder:
-            for file, text in files.items():
-                Path(folder, file).write_bytes(text.encode() if isinstance(text, str) else text)
-            content = _changed(tomllib.loads(Path(folder, STUDY).read_text("utf-8")), path, **keys)
-            try:
-                study = cls._of(content, Path(folder, path.name), path.read_bytes(), model)
-            except InputError as error:
-                raise InputError(str(error).replace(f"{folder}{os.sep}", "")) from None
-        return replace(study, _paths=(path,))
+        with draft.opened(name, keys.get("estimates"), is_spectrum) as found:
+            study = cls._of(found, keys, model)
+        return study if found.folder == found.path.parent else replace(study, _paths=(found.path,))
 
     @classmethod
     def _opened_country(
@@ -144,53 +131,66 @@ class Study:
         model: str | os.PathLike[str] | None = None,
         leave_out: Callable[[Observation], bool] | None = None,
     ) -> Self:
-        chosen = country(name)
-        path, text = chosen.folder / STUDY, study_text(chosen)
-        content = _changed(tomllib.loads(text), path, **keys)
+        found = draft.of_country(country(name))
         if model and not isinstance(load_model(model, keys.get("preset")), ServiceModel):
-            del content["funding"]
-        return cls._of(content, path, text.encode(), model, leave_out)
+            del found.content["funding"]
+        return cls._of(found, keys, model, leave_out)
 
     @classmethod
     def _of(
         cls,
-        content: dict[str, Any],
-        path: Path,
-        text: bytes,
+        found: Draft,
+        keys: dict[str, Any],
         model: str | os.PathLike[str] | None,
         leave_out: Callable[[Observation], bool] | None = None,
     ) -> Self:
-        content = content | ({"model": Path(model).name} if model else {})
-        settings, folder = validated(content | {"plan": None}, path), path.parent
-        loaded = load_model(model or _bundled(settings.model), settings.preset)
-        if settings.equations:
-            loaded = loaded.with_equations(settings.equations)
+        """Each step goes on past a mistake as well as it can, so that all are listed at once."""
+        mistakes = found.mistakes
+        content = _changed(found.content, **keys) | ({"model": Path(model).name} if model else {})
+        settings = _settings(content, mistakes)
+        loaded = _model(settings, model, mistakes)
         if content.get("plan") is not None and not loaded.programmes:
             raise InputError(
-                f"{path} has a [plan], but the model {settings.model} has no programmes to spend "
-                "on. Remove every [plan...] section, or choose a model that has programmes. "
+                f"{found.path} has a [plan], but the model {settings.model} has no programmes to "
+                "spend on. Remove every [plan...] section, or choose a model that has programmes. "
                 "Money for cascade is planned under [funding]."
             )
-        settings = validated(content, path)
-        if both := settings.fixed.keys() & settings.priors.keys():
-            raise InputError(f"{path} has {min(both)} under both [fixed] and [priors]. Keep one.")
-        demography = _demography(settings, loaded, folder)
-        rows, warnings, window = _rows(settings, loaded, folder, leave_out)
+        before = len(mistakes)
+        demography = None
+        with mistakes.noting():
+            demography = _demography(settings, loaded, found.folder)
+        rows, warnings, window = _rows(settings, loaded, found, leave_out)
         loaded = loaded.for_observations(rows)
-        loaded = loaded.with_demography(demography) if demography else loaded
-        ready = loaded.replace(settings.fixed)
+        has_all_groups = len(mistakes) == before
+        with mistakes.noting():
+            loaded = loaded.with_demography(demography) if demography else loaded
+        for name in settings.fixed:
+            with mistakes.noting("fixed", name):
+                if name in settings.priors:
+                    raise InputError("it is under both [fixed] and [priors]. Keep one.")
+                loaded.locate(name)
         if settings.funding:
-            funding.check(settings.funding, ready)
+            faults = funding.mistakes(settings.funding, loaded)
+            sure = (fault for fault in faults if has_all_groups or "groups" not in fault.keys)
+            mistakes.extend(sure, ("funding",))
+            warnings += checks.doubts(settings.funding)
+            warnings += currency.doubts(settings.funding, settings.country)
+        mistakes.raise_any()
+        with mistakes.noting("fixed"):
+            loaded = loaded.replace(settings.fixed)
+        mistakes.raise_any()
+
         named = filter(None, (settings.demography, *(source.file for source in settings.data)))
-        paths = {file: located(folder, file) for file in named}
+        paths = {file: located(found.folder, file) for file in named}
         tables = {file: table.read_bytes() for file, table in paths.items()}
         if model and str(model) not in MODELS:
-            paths[settings.model] = Path(inspect.getfile(type(ready)))
-        hashes = {path.name: digest(text)} | {k: digest(v.read_bytes()) for k, v in paths.items()}
+            paths[settings.model] = Path(inspect.getfile(type(loaded)))
+        hashes = {found.path.name: digest(found.source)}
+        hashes |= {file: digest(path.read_bytes()) for file, path in paths.items()}
         kept = hashes, tuple(paths.values()), tables, window
-        study = cls(settings, ready, rows, {}, demography, warnings, *kept)
+        study = cls(settings, loaded, rows, {}, demography, [], *kept)
         warnings += _extrapolations(demography, study._end) if demography else []
-        return study
+        return replace(study, warnings=[*settings.warnings, *map(mistakes.reworded, warnings)])
 
     def _ready(self) -> Self:
         """With its priors, having refused any prior, row or plan that the slow work would."""
@@ -199,10 +199,12 @@ class Study:
         LogPosterior.of(self.model, checked_rows(self.model, self.rows)[0], priors)
         if self.settings.plan:
             self.settings.plan.check(self.model)
+        if self.settings.funding:
+            funding.refuse_programmes_for_nobody(self.settings.funding, self.model)
         return replace(self, priors=priors)
 
     def _with(self, seed: int | None, method: str | None, solver: str | None) -> Self:
-        content = _changed(self.settings.model_dump(), "The study", seed, method, solver=solver)
+        content = _changed(self.settings.model_dump(), seed, method, solver=solver)
         return replace(self, settings=validated(content, "The study"))
 
     def numpyro_model(self, *, solver: str | None = None) -> Callable[..., Model]:
@@ -245,6 +247,34 @@ class Study:
         return np.union1d(np.arange(self.model.start, self._end), [self._now, self._end]).tolist()
 
 
+def _settings(content: dict[str, Any], mistakes: Mistakes) -> StudyFile:
+    """As much of the study as has no mistake."""
+    version = content.get("format_version", FORMAT_VERSION)
+    files.refuse_newer_format(mistakes.file, version, FORMAT_VERSION)
+    content, unconverted = currency.converted(content)
+    settings, found = salvaged(StudyFile, content)
+    mistakes.extend([*found, *unconverted])
+    if settings is None:
+        mistakes.raise_any()
+    assert settings
+    return settings
+
+
+def _model(settings: StudyFile, own: str | os.PathLike[str] | None, mistakes: Mistakes) -> Model:
+    """The study's model, or after a mistake in its name the one that was most likely meant."""
+    if own:
+        model = load_model(own, settings.preset)
+    else:
+        model = load_model("cascade" if settings.funding else DEFAULT_MODEL)
+        with mistakes.noting("model"):
+            model = load_model(_bundled(settings.model))
+            with mistakes.noting("preset"):
+                model = load_model(settings.model, settings.preset)
+    with mistakes.noting("equations"):
+        return model.with_equations(settings.equations) if settings.equations else model
+    return model
+
+
 def _bundled(name: str) -> str:
     if ".py" in name:
         raise InputError(
@@ -282,12 +312,23 @@ def _extrapolations(demography: Demography, end: float) -> list[str]:
 def _rows(
     settings: StudyFile,
     model: Model,
-    folder: Path,
+    found: Draft,
     leave_out: Callable[[Observation], bool] | None,
 ) -> tuple[list[Observation], list[str], str]:
     """The rows after every rule, their warnings, and why some estimates are not fitted."""
-    own, axes = {output.name: output.label for output in model.outputs}, strata_of(model).axes
-    rows, warnings = read_sources(settings.data, folder, settings.country, axes=axes, outputs=own)
+    own = {output.name: output.label for output in model.outputs}
+    axes = strata_of(model).axes
+    rows: list[Observation] = []
+    warnings: list[str] = []
+    for source in settings.data:
+        with found.mistakes.noting():
+            some, doubts = source.read(found.folder, settings.country, axes=axes, outputs=own)
+            rows += some
+            warnings += doubts
+    if found.mistakes:  # The rules would only find fault with what is missing.
+        return rows, warnings, ""
+    rows, left_out = with_outputs(rows, own)
+    warnings += left_out
     rows = [replace(row, use="check") if leave_out and leave_out(row) else row for row in rows]
     rows, window = with_window(rows, settings.estimates)
     warnings += fitting_warnings(rows, axes, settings.estimates == "follow")
@@ -299,7 +340,6 @@ def _rows(
 
 def _changed(
     content: dict[str, Any],
-    name: object,
     seed: int | None = None,
     method: str | None = None,
     **keys: str | None,
@@ -309,6 +349,7 @@ def _changed(
         solver_named(solver)
     if (estimates := keys.get("estimates")) not in (None, *RULES):
         raise unknown_name("choice of estimates", estimates, RULES)
-    calibration = validated(content | {"plan": None}, name).calibration.model_dump()
-    given = {"seed": seed, "calibration": method and calibration | {"method": method}, **keys}
+    given: dict[str, object] = {"seed": seed, **keys}
+    if method and isinstance(calibration := content.get("calibration", {}), dict):
+        given["calibration"] = calibration | {"method": method}
     return content | {key: value for key, value in given.items() if value is not None}

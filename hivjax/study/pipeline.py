@@ -83,9 +83,10 @@ def run_study(
                 folder.finish(name, hashes[name], stage(chosen, folder, progress))
         progress("Writing the report", 0.0)
         run = _stored(chosen, folder)
+        views = run._views()
         if settings.funding:
-            folder.write({ARCHIVE: archive.packed(settings, chosen._tables)})
-        folder.write_views(run._views())
+            views[ARCHIVE] = archive.packed(settings, chosen._tables)
+        folder.write_views(views)
     warn(text for text in run.warnings if text not in chosen.warnings)
     return run
 

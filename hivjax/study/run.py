@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import tomllib
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -18,12 +17,13 @@ from hivjax.core.simulation import restart
 from hivjax.data import Observation
 from hivjax.errors import InputError, warn
 from hivjax.funding import Planner
+from hivjax.funding.history import JANUARY
+from hivjax.funding.revision import revised
 from hivjax.funding.settings import Settings
 from hivjax.inference import Posterior
 from hivjax.models import MODELS, load_model
 from hivjax.report.funding import Funding
 from hivjax.study import archive
-from hivjax.study.country import STUDY
 from hivjax.study.file import validated
 from hivjax.study.folder import (
     ARCHIVE,
@@ -68,15 +68,23 @@ class Run:
     def projection(self, draws: int = 200, *, start: float | None = None) -> Ensemble:
         """Posterior draws as they stand at `start`, to simulate, sweep or optimise.
 
-        By default that is when the study's plan starts, or else the date of its last row.
+        By default that is when the study's plan starts, or else the date of its last row. A whole
+        number is the middle of a year, so a plan of money from 2027 starts at 2026.5.
 
         Args:
             draws: How many, at most.
             start: The date at which they stand.
         """
-        plan = self._manifest["study"]["plan"]
-        now = plan["start"] if plan else self.posterior.fit["year"].max()
-        return restart(self._members(draws), now if start is None else start)
+        study = self._manifest["study"]
+        if start is not None:
+            date = start
+        elif study["plan"]:
+            date = study["plan"]["start"]
+        elif study.get("funding"):
+            date = study["funding"]["start"] + JANUARY
+        else:
+            date = self.posterior.fit["year"].max()
+        return restart(self._members(draws), date)
 
     def planner(self, *, progress: Progress = no_progress, **settings: Any) -> Planner:
         """The study's funding decision, to ask further questions of.
@@ -93,10 +101,12 @@ class Run:
         """With other values of the model's parameters too."""
         study = self._manifest["study"]
         how = {key: changes.pop(key, study[key]) for key in ("seed", "solver")}
-        settings = self._funding.changed(changes)
-        members = self._members(settings.draws + settings.held_out_draws)
-        members = members.replace(values) if values else members
-        return Planner(members, **how, progress=progress, **settings.model_dump())
+        settings = revised(self._funding, changes)
+
+        def members(count: int) -> Ensemble:
+            return self._members(count).replace(values) if values else self._members(count)
+
+        return Planner._of_fit(members, settings, how["seed"], how["solver"], progress)
 
     def write_study(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, **settings: Any
@@ -110,10 +120,9 @@ class Run:
         """
         if (path := Path(path)).suffix.lower() != ".zip":
             raise InputError(f"A study is written as a zip file. Name it {path.stem}.zip.")
-        funding = self._funding.changed(settings)
-        tables = archive.unpacked(self._file(ARCHIVE))
-        study = validated(tomllib.loads(tables.pop(STUDY).decode()), ARCHIVE)
-        study = study.model_copy(update={"funding": funding})
+        funding = revised(self._funding, settings)
+        _, content, tables = archive.unpacked(self._file(ARCHIVE))
+        study = validated(content, ARCHIVE).model_copy(update={"funding": funding})
         if self._fitted_model and self._fitted_model.why_outdated:
             study = study.model_copy(update={"equations": self._equations_version})
         files.refuse_to_overwrite(path, overwrite)

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator
 
 from hivjax.data import Observation, overlap_warnings, read_data
-from hivjax.data.observation import PROPORTIONS, Kind, with_outputs
+from hivjax.data.observation import PROPORTIONS, Kind
 from hivjax.errors import InputError
 from hivjax.section import Positive, Section, as_list
 
@@ -105,20 +105,6 @@ class Source(Section):
 def located(folder: Path, file: str) -> Path:
     """A path from a study file, which may have been typed on Windows."""
     return folder / Path(file.replace("\\", "/")).expanduser()
-
-
-def read_sources(
-    sources: Sequence[Source],
-    folder: Path,
-    country: str | None,
-    *,
-    axes: Collection[str] = (),
-    outputs: Collection[str] = (),
-) -> tuple[list[Observation], list[str]]:
-    """Every file's rows, and its warnings. `axes` and `outputs` are as for `read_data`."""
-    found = [source.read(folder, country, axes=axes, outputs=outputs) for source in sources]
-    rows, left_out = with_outputs([row for some, _ in found for row in some], outputs)
-    return rows, [*(text for _, some in found for text in some), *left_out]
 
 
 def fitting_warnings(

@@ -39,7 +39,7 @@ FOLLOWED = {
 # Earlier estimates only show how the epidemic began.
 EARLY_YEARS, EARLY_ERROR = (1990, 1995, 2000, 2005), 0.15
 _LEAST_COUNT = 50
-# The 95% bound on each drift over five years: while the file is followed, and after it ends.
+# The 95% bound on each drift over five years: while the file is followed, and after its data end.
 _DRIFTS = {"mortality_drift": (0.8, 0.01), "risk_drift": (0.5, 0.26)}
 
 
@@ -64,12 +64,13 @@ def study_files(path: str | os.PathLike[str], estimates: str | None = None) -> d
     surveys = [_usable(row, follows) for row in rows if row.kind in ("survey", "antenatal")]
     if not follows and not any((row.kind, row.use) == ("survey", "fit") for row in surveys):
         raise InputError(
-            f"{path} holds no survey to fit. Leave --estimates out, to follow the file."
+            f"{path} holds no survey with a sample size or an interval to fit. Leave --estimates "
+            "out, to follow the file."
         )
     modelled = list(_estimates(file, follows))
     tables = {
         "surveys.csv": surveys,
-        "programmes.csv": [*_programmes(rows, modelled, follows)],
+        "programmes.csv": [*_programmes(rows, modelled, file, follows)],
         "estimates.csv": [row for row in modelled if row.kind == "estimate"],
     }
     if country and not region:
@@ -79,16 +80,28 @@ def study_files(path: str | os.PathLike[str], estimates: str | None = None) -> d
         "country": country.name if country else name or "the file's country",
         "title": f"HIV in {region}" if region else "",
         "estimates": estimates or "follow",
+        "warnings": list(_warnings(context, surveys)),
         "sources": [
             f"Demography, estimates and programme figures: {Path(path).name}, of Spectrum "
             f"{file.version:g}. People are counted at mid-year here, and events by calendar year, "
             "so the file's figures were interpolated to those dates."
         ],
     }
-    priors = _following_priors(file.years[-1]) * follows
+    priors = _following_priors(file.last_data_year) if follows else ""
     text = filled_template(keys, country, tables, priors, is_national=not region)
     demography = _demography(file, read_fertility(blocks, file), country if not region else None)
     return {STUDY: text, "demography.csv": demography} | {k: _table(v) for k, v in tables.items()}
+
+
+def _warnings(context: ReadContext, surveys: list[Observation]) -> Iterator[str]:
+    yield from context.warnings.values()
+    if context.skipped:
+        yield f"Skipped in the Spectrum file: {'; '.join(map(str, context.skipped))}."
+    if bare := [row for row in surveys if row.kind == "survey" and not _has_error(row)]:
+        yield (
+            f"{len(bare)} of the file's survey figures have no sample size or interval, so they "
+            "are shown and not fitted."
+        )
 
 
 def _following_priors(last_year: int) -> str:
@@ -104,8 +117,11 @@ def _following_priors(last_year: int) -> str:
 
 def _usable(row: Observation, follows: bool) -> Observation:
     """Spectrum's estimates already rest on the clinics. A row without an error is only shown."""
-    has_error = row.n or row.se or row.upper
-    return row if has_error and not (follows and row.site) else replace(row, use="check")
+    return row if _has_error(row) and not (follows and row.site) else replace(row, use="check")
+
+
+def _has_error(row: Observation) -> bool:
+    return bool(row.n or row.se or row.upper)
 
 
 def _at_mid_year(file: Projection, indicator: str) -> np.ndarray:
@@ -120,13 +136,13 @@ def _at_mid_year(file: Projection, indicator: str) -> np.ndarray:
 
 def _estimates(file: Projection, follows: bool) -> Iterator[Observation]:
     """Every other year is fitted, since a series' errors are correlated. ART can jump in any."""
-    last = min(file.years[-1], FOLLOWED_TO)
+    last = min(file.last_data_year, FOLLOWED_TO)
     for indicator, people in dict.fromkeys([*FOLLOWED, ("plhiv", _ALL), ("on_art", _ALL)]):
         series, error = _at_mid_year(file, indicator), FOLLOWED.get((indicator, people))
-        for year in range(EARLY_YEARS[0], last + 1):
+        for year in range(EARLY_YEARS[0], min(file.years[-1], FOLLOWED_TO) + 1):
             value = round(series[(year - file.years[0], *_CELLS[people])].sum())
             is_chosen = year % 2 == 0 or year == last or indicator == "on_art"
-            is_late = year >= FOLLOWED_FROM and is_chosen
+            is_late = FOLLOWED_FROM <= year <= last and is_chosen
             is_early = year in EARLY_YEARS and indicator != "on_art" and people != _CHILDREN
             fitted = error and value >= _LEAST_COUNT and (is_early or (is_late and follows))
             if value >= _LEAST_COUNT:
@@ -146,35 +162,33 @@ def _estimates(file: Projection, follows: bool) -> Iterator[Observation]:
 
 
 def _programmes(
-    rows: list[Observation], modelled: list[Observation], follows: bool
+    rows: list[Observation], modelled: list[Observation], file: Projection, follows: bool
 ) -> Iterator[Observation]:
-    """Adults on ART, and mothers' coverage. A percentage is fitted as the number that it gave."""
-    last = max((row.year for row in rows if row.indicator == "on_art" and row.value), default=0)
-    counts = [row for row in rows if row.indicator == "on_art" and row.value >= _LEAST_COUNT]
+    """People on ART, and mothers' coverage. A percentage is fitted as the number that it gave."""
+    entered = [row for row in rows if (row.indicator, row.kind) == ("on_art", "programme")]
+    counts = [row for row in entered if row.value >= _LEAST_COUNT]
     if not follows:
-        given = {int(row.year) for row in counts}
+        given = {(int(row.year), row.sex) for row in counts if row.age_group == "15+"}
         counts += [
-            replace(row, kind="programme", source="Adults on ART, from a percentage in Spectrum")
+            replace(row, kind="programme", source="Adults on ART, as Spectrum worked them out")
             for row in modelled
             if (row.indicator, row.age_group) == ("on_art", "15+")
-            and row.year not in given
-            and row.year <= (last or 2024)
+            and given.isdisjoint({(row.year, row.sex), (row.year, "all")})
+            and row.year <= file.last_data_year
         ]
     peak = max((row.value for row in counts), default=0)
+    are_followed = follows and file.counts["on_art"].any()
     for row in counts:
         fitted = int(row.year) % 2 and row.value > 0.02 * peak
-        fitted = fitted and not (follows and row.year > FOLLOWED_FROM - 1)
+        fitted = fitted and not (are_followed and row.year > FOLLOWED_FROM - 1)
         se = 0.25 * row.value if row.value < 0.1 * peak else None
         yield replace(row, use="fit" if fitted else "check", se=se)
-    for row in (row for row in rows if row.indicator == "pmtct_coverage" and row.year >= 2005):
-        fitted = row.year in range(2010, 2025, 4)
-        value = min(round(row.value, 3), 0.95)
-        yield replace(
-            row,
-            value=value,
-            se=round(0.1 * value, 4) or None,
-            use="fit" if fitted and value else "check",
-        )
+    for row in rows:
+        if row.indicator == "pmtct_coverage" and 2005 <= row.year <= file.last_data_year:
+            value = min(round(row.value, 3), 0.95)
+            fitted = value > 0 and row.year in range(2010, FOLLOWED_TO, 4)
+            se = round(0.1 * value, 4) or None
+            yield replace(row, value=value, se=se, use="fit" if fitted else "check")
 
 
 def _prevention(folder: Path) -> list[Observation]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import tomllib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -84,6 +85,7 @@ def init_study(
     contents = {path: (BUNDLED / "study.toml").read_text("utf-8")}
     if spectrum or (country is not None and not (data or demography)):
         texts = spectrum_files(spectrum, estimates) if spectrum else study_files(str(country))
+        warn(tomllib.loads(texts[STUDY]).get("warnings", ()))
         if workbook:
             files.refuse_to_overwrite(path := path.with_suffix(".xlsx"), overwrite)
             files.write_bytes(path, to_workbook(texts))

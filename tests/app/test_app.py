@@ -3,11 +3,15 @@
 import http.client
 import io
 import json
+import os
 import re
 import shutil
+import subprocess
+import sys
 import tomllib
 import zipfile
 from urllib.parse import urlsplit
+from urllib.request import urlopen
 
 import openpyxl
 import pytest
@@ -16,6 +20,7 @@ from playwright.sync_api import expect
 import hivjax
 from experiments.browser import serving
 from hivjax.app.scenario import SavedScenarios
+from hivjax.app.views import data_figure
 from hivjax.report.wording import interval, negated
 
 SLOW = 900_000  # Milliseconds, for a fit or for compiling on a busy machine.
@@ -231,3 +236,23 @@ def test_other_hosts_and_origins_and_large_uploads_are_refused(url, path, header
 def test_a_port_in_use_is_refused(url, cli, tmp_path):
     finished = cli("serve", tmp_path, "--port", urlsplit(url).port)
     assert finished.code == 2 and "--port" in finished.err
+
+
+@pytest.mark.parametrize("indicator", ["plhiv", "on_art", "incidence"])
+def test_the_data_are_drawn_whichever_series_a_study_lacks(indicator, caplog):
+    figure = data_figure([hivjax.Observation(2020, indicator, 0.5, age_group="15+")])
+    assert ("<img" in figure) == (indicator != "incidence") and not caplog.records
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows has no SIGTERM to catch.")
+def test_a_terminated_server_clears_its_files_away(tmp_path):
+    scratch = tmp_path / "scratch"
+    scratch.mkdir()
+    command = [sys.executable, "-m", "hivjax", "serve", tmp_path, "--port", "0"]
+    environment = os.environ | {"TMPDIR": str(scratch)}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, text=True) as server:
+        address = re.search(r"http://[\d.:]+\d", server.stdout.readline())[0]
+        urlopen(address, timeout=60).close()
+        assert list(scratch.glob("hivjax-*"))
+        server.terminate()
+    assert not list(scratch.glob("hivjax-*"))

@@ -5,10 +5,12 @@ import pickle
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -16,6 +18,7 @@ import pytest
 import hivjax
 from hivjax import Flow, _runtime
 from hivjax.core.backend import compile
+from hivjax.core.backend.compile import checks_as_nan
 from hivjax.core.simulation import simulate_concrete
 from hivjax.core.solve import Path as Solution
 from hivjax.models import SIR
@@ -117,3 +120,12 @@ def test_a_models_own_check_fails_only_the_scenarios_that_break_it():
     single = [hivjax.simulate(SIR(recovery_rate=rate), 10) for rate in rates[:2]]
     expected = [run["cumulative_infections"][-1] for run in single]
     np.testing.assert_allclose(swept, [*expected, np.nan], rtol=1e-5)
+
+
+def test_checks_give_nan_only_in_the_thread_that_asked():
+    def checked():
+        return eqx.error_if(jnp.ones(()), True, "It failed.")
+
+    with checks_as_nan(), ThreadPoolExecutor(1) as other:
+        assert jnp.isnan(checked())
+        assert "It failed" in str(other.submit(checked).exception())

@@ -12,7 +12,7 @@ from hivjax.data.observation import COUNTS, PROPORTIONS, Observations
 from hivjax.data.overlap import repeats
 from hivjax.data.strata import match_strata
 from hivjax.inference.observation import checked_rows
-from hivjax.study.sources import Source, read_sources
+from hivjax.study import Study
 
 AXES = ("age", "subpopulation")
 
@@ -204,9 +204,12 @@ def test_aidsinfo_steps_are_multiplied_into_shares_of_all(targets):
 
 
 def test_a_model_without_a_cascade_leaves_its_rows_out_with_a_warning(targets):
+    text = f'model = "two-sex-art"\ncountry = "Mali"\ndata = [{{file = "{targets.name}"}}]'
+    targets.with_name("study.toml").write_text(text)
+    study = Study._opened(targets.with_name("study.toml"), {})
     for rows, warnings in (
         checked_rows(load_model("two-sex-art"), read_data(targets, country="Mali")),
-        read_sources([Source(file=targets.name)], targets.parent, "Mali"),
+        (study.rows, study.warnings),
     ):
         assert picked(rows, "indicator", "use") == [("art_coverage", "fit")]
         assert "aware, suppression_on_art, viral_suppression are left out" in str(warnings)

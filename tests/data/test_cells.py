@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hivjax.data import read_data
 from hivjax.data.ages import age_group
 from hivjax.data.country_names import country_key
 from hivjax.data.dates import parse_year
@@ -116,3 +117,17 @@ def test_countries_match_across_publishers_but_not_their_neighbours():
     for code, names in spellings.items():
         assert set(map(country_key, names)) == {code}
     assert country_key("Kenya, Coast") != country_key("Kenya")
+
+
+def test_a_formula_with_no_saved_result_is_named(workbook):
+    titles = ["year", "indicator", "value", "n", "design_effect"]
+    path = workbook(Sheet=[titles, [2016, "prevalence", 0.06, 900, "=1.2*2"]])
+    with pytest.raises(InputError, match=r"'design_effect': the formula =1.2\*2 has no saved"):
+        read_data(path)
+
+
+@pytest.mark.parametrize(("second", "is_twice"), [("0.131,10457", False), ("0.149,8123", True)])
+def test_two_surveys_of_one_year_count_nobody_twice_unless_they_agree(write, second, is_twice):
+    rows = ["year,indicator,value,n,source", "2019,prevalence,0.149,8123,Health study"]
+    data = read_data(write("\n".join([*rows, f"2019,prevalence,{second},Impact assessment"])))
+    assert any("twice" in text for text in data.warnings) == is_twice

@@ -117,7 +117,7 @@ def test_doubts_are_told(write, text, warning):
         ("2020,prevalence,all,0.1,0.2,0.3,", "lower", "lower end"),
         ("2020,prevalence,all,0.1,0.05,0.08,", "upper", "upper end"),
         ("2020,prevalence,all,7%,0.06,0.08,", "lower", "percent or a proportion"),
-        ("2020,prevalence,all,0.1,,,0", "n", "above 0"),
+        ("2020,prevalence,all,0.1,,,-5", "n", "above 0"),
         ("2020,prevalence,femal,0.1,,,", "sex", "Did you mean 'female'"),
         ("2020,prevelance,all,0.1,,,", "indicator", "Did you mean 'prevalence'"),
         ("2020,prevalence in prisons,all,0.1,,,", "indicator", "Unknown indicator"),
@@ -128,6 +128,11 @@ def test_doubts_are_told(write, text, warning):
 def test_an_impossible_value_is_refused_with_its_place(write, row, column, cause):
     with pytest.raises(InputError, match=rf"table\.csv, row 5, column '{column}': .*{cause}"):
         read_data(write(f"{CLEAN}\n{row}\n"))
+
+
+def test_zeros_where_no_error_is_known_are_empty(write):
+    row = read_data(write(f"{CLEAN}\n2020,prevalence,all,0.1,0,0,0\n"))[-1]
+    assert (row.value, row.lower, row.upper, row.n) == (0.1, None, None, None)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from hivjax import Study, init_study, limits
+from hivjax import HivjaxWarning, Study, init_study, limits
 from hivjax.data import read_data
 from hivjax.errors import InputError
 
@@ -62,6 +62,7 @@ BLOCKS = {
     "FirstYear MV2": ["", row([2014])],
     "FinalYear MV2": ["", row([2016])],
     "ValidVers MV": ["", row([6.35])],
+    "ValidDate MV": ["", row([42885.7], note="05/30/17")],
     "CountryProjBigPop MV": ["", row([7, 7, 7])],
     "BigPop MV3": stacked("population"),
     "HAARTBySex MV": ["", "", row([0] * 3), row([0, 300, 55]), row([400, 500, 65])],
@@ -160,7 +161,9 @@ def test_older_layouts_in_another_order_with_decimal_commas_read_the_same(write)
     assert "at mid-year" in old.warnings[-1]
 
 
-@pytest.mark.parametrize("tag", [tag for tag in BLOCKS if not tag.startswith(("Prev", "Country"))])
+@pytest.mark.parametrize(
+    "tag", [tag for tag in BLOCKS if not tag.startswith(("Prev", "Country", "ValidD"))]
+)
 def test_a_needed_block_that_is_missing_or_of_an_unknown_version_is_refused_by_name(write, tag):
     name = tag.split()[0]
     with pytest.raises(InputError, match=f"lacks the block <{name}>"):
@@ -183,6 +186,107 @@ def test_the_place_is_checked(write):
         read_data(path, country="Uganda")
 
 
+def entered(write, changes):
+    data = read_data(write(pjnz(projection(changes)), "a.PJNZ"))
+    rows = (r for r in data if "entered" in r.source)
+    return {(r.year, r.sex, r.age_group): (r.value, r.use) for r in rows}
+
+
+ADJUSTED = {
+    "AdultARTAdjFactor": ["", "", row([1, 0.8, 0.8]), row([1, 0.5, 0.5])],
+    "AdultPatsAllocToFromOtherRegion": ["", "", row([0, 100, 100]), row([0, -20, -20])],
+}
+
+
+def test_a_count_gains_reallocated_patients_and_is_then_scaled_but_a_percentage_is_not(write):
+    found = entered(write, ADJUSTED)
+    assert found[2015.5, "male", "15+"] == ((300 + 100) * 0.8, "fit")
+    assert found[2015.5, "female", "15+"] == ((500 - 20) * 0.5, "fit")
+    assert found[2016.5, "male", "15+"] == (0.55, "check")
+    switched_off = ADJUSTED | {"AdultARTAdjFactorFlag": ["", row([0])]}
+    assert entered(write, switched_off) == entered(write, {})
+
+
+def test_a_total_of_both_sexes_is_read_where_they_are_not_given_apart(write):
+    table = ["", "", row([700, 800, 0]), row([0, 300, 55]), row([0, 500, 65])]
+    found = entered(write, {"HAARTBySex MV": table})
+    assert {key[:2]: value for key, (value, _) in found.items() if key[0] < 2016} == {
+        (2014.5, "all"): 700,
+        (2015.5, "male"): 300,
+        (2015.5, "female"): 500,
+    }
+
+
+def test_children_on_art_are_read_as_a_total_by_bands_or_as_a_percentage(write):
+    bands = [row([-9999, count, -9999]) for count in (110, 220, 330)]
+    found = entered(
+        write,
+        {
+            "ChildTreatInputs MV3": ["", row([1, 1, 1]), row([500, -9999, 70]), *bands],
+            "ChildARTByAgeGroupPerNum MV2": ["", row([1, 1, 1]), row([0, 0, 1])],
+            "ChildARTAdjFactor MV": ["", row([1, 0.5, 0.5])],
+        },
+    )
+    children = [found[year + 0.5, "all", "0-14"] for year in YEARS]
+    assert children == [(500, "fit"), (330, "fit"), (0.7, "check")]
+
+
+def test_a_table_of_art_that_spectrum_did_not_use_is_not_read(write):
+    by_cd4 = {"ARTCoverageSelection MV": ["", row([1])]}
+    assert not entered(write, by_cd4)
+    assert "by CD4 count" in str(read_data(write(pjnz(projection(by_cd4)), "a.PJNZ")).warnings)
+
+
+def test_nothing_after_the_file_was_made_is_data(write):
+    made_in_2015 = {"ValidDate MV": ["", row(['"42100,5"'])]}
+    found = entered(write, made_in_2015)
+    assert [found[year, "female", "15+"][1] for year in (2014.5, 2015.5)] == ["fit", "check"]
+    path = write(whole_file(made_in_2015), "b.PJNZ")
+    for rule in (None, "check"):
+        rows = Study._opened(path, {"estimates": rule}).rows
+        of_the_file = (r for r in rows if r.use == "fit" and "Spectrum" in r.source)
+        assert 2013 < max(r.year for r in of_the_file) <= 2014.5
+
+
+@pytest.mark.parametrize("single_ages", [None, ["", *[row([0] * 3)] * 243]])
+def test_results_by_five_year_bands_stand_in_for_single_ages(write, single_ages):
+    bands = [row([count] * 3) for band in range(18) for count in (0, 10 * band, 20 * band)]
+    changes = {"OnARTBySingleAge MV": single_ages, "OnART MV": ["", *bands]}
+    found = estimates(read_data(write(pjnz(projection(changes)), "a.PJNZ")))
+    assert found["on_art", "male", "0-14", 2015] == pytest.approx(10 + 20 + 30)
+    assert found["on_art", "female", "all", 2015] == pytest.approx(20 * sum(range(18)))
+
+
+@pytest.mark.parametrize(("cell", "read"), [("-40", 0), ("nan", 1257.8125), ("-9999", 1257.8125)])
+def test_an_odd_cell_is_mended_with_a_warning(write, cell, read):
+    def total(text):
+        data = read_data(write(pjnz(text), "a.PJNZ"))
+        return estimates(data)["population", "male", "0-14", 2015], str(data.warnings)
+
+    usual, _ = total(projection())
+    mended, warnings = total(projection().replace(",1257.8125,", f",{cell},", 1))
+    assert mended == pytest.approx(usual - 1257.8125 + read) and "1 of 486 cells" in warnings
+
+
+def test_surveys_in_the_layout_of_2018_are_read(write):
+    older = dict.fromkeys(tag for tag in BLOCKS if tag.startswith("Prev")) | {
+        "PrevSurveyData MV3": surveys()[: 2 + 4 * 52],
+        "PrevSurveyUsed MV": ["", row([0, 1, 0, 0])],
+        "PrevSurveyYear MV": ["", row([1990, 2015, 1990, 1990])],
+    }
+    old, new = (read_data(write(pjnz(projection(x)), "a.PJNZ")) for x in (older, {}))
+    assert [r for r in old if r.kind == "survey"] == [r for r in new if r.kind == "survey"] != []
+
+
+def test_a_study_keeps_the_files_warnings_when_it_is_written_out(write, tmp_path):
+    path = write(whole_file({"ProjectionValid MV2": ["", row([0])]}), "a.PJNZ")
+    with pytest.warns(HivjaxWarning):
+        made = [init_study(tmp_path / name, spectrum=path)[0] for name in ("a.toml", "a.xlsx")]
+    for each in (path, *made):
+        warnings = str(Study._opened(each, {}).warnings)
+        assert "after it was last projected" in warnings and "switched off" in warnings
+
+
 def understated():
     """An archive whose directory gives a member a thousandth of its size."""
     content = bytearray(archive({"a.DP": " " * 1_000_000, "a.PJN": PLACE}))
@@ -201,8 +305,10 @@ REFUSED = {
     "there twice": [pjnz(projection() + "\n<BigPop MV3>\n<End>")],
     "ends before its row": [pjnz(projection({"BigPop MV3": stacked("population")[:-1]}))],
     "should hold 4 numbers": [pjnz(projection({"FinalYear MV2": ["", row([2017])]}))],
-    "should hold 3 numbers": [pjnz(projection().replace("1007.8125", x)) for x in ("nan", "")],
-    "negative": [pjnz(projection().replace("1007.8125", "-9999"))],
+    "negative, or are no numbers": [
+        pjnz(projection({"BigPop MV3": ["", "", *[row([x, 9, 9])] * 162]})) for x in ("nan", "", -5)
+    ],
+    "Unzip it": [archive({"north.PJNZ": pjnz(), "south.PJNZ": pjnz()})],
     "not a year": [pjnz(projection({"FinalYear MV2": ["", row([1e9])]}))],
     "nobody with HIV": [pjnz(projection({"HIVBySingleAge MV2": [row([0] * 3)] * 164}))],
 }
@@ -271,6 +377,7 @@ def whole_file(changes=None):
     blocks = {
         "FirstYear MV2": ["", row([1980])],
         "FinalYear MV2": ["", row([2020])],
+        "ValidDate MV": ["", row([44300])],  # In April 2021.
         "BigPop MV3": ["", ",<Value>", *table(5000) * 2],
         "HIVBySingleAge MV2": ["", ",<Value>", *table(400) * 2],
         "AidsDeathsByAge MV2": ["", ",<Value>", *table(8) * 2],
@@ -341,6 +448,11 @@ CLINIC = {
     "survData": doubles(-1, 12.5),
     "survSampleSizes": doubles(-1, 400),
 }
+CENSUS = {
+    "dataInputMode": "<string>ANC</string>",
+    "censusPMTCTSurvData": java_array("<double>-1</double>", "<double>9.5</double>"),
+    "censusPMTCTSampleSizes": java_array("<double>-1</double>", "<double>50000</double>"),
+}
 EPP = '<java><object class="epp2011.core.sets.ProjectionSet">{}</object></java>'.format(
     "".join(f'<void property="{name}">{array}</void>' for name, array in CLINIC.items())
 )
@@ -353,6 +465,13 @@ def with_epp(text):
 def test_antenatal_sites_come_from_the_epp_member(write):
     (site,) = (row for row in read_data(write(with_epp(EPP), "a.PJNZ")) if row.site)
     assert (site.site, site.year, site.value, site.n) == ("Nkhoma", 1986, 0.125, 400)
+
+
+def test_routine_testing_in_all_clinics_is_shown(write):
+    more = "".join(f'<void property="{name}">{array}</void>' for name, array in CENSUS.items())
+    data = read_data(write(with_epp(EPP.replace("</object>", f"{more}</object>")), "a.PJNZ"))
+    (census,) = (row for row in data if row.site == "All clinics")
+    assert (census.year, census.value, census.n, census.use) == (1986, 0.095, 50000, "check")
 
 
 @settings(max_examples=60, suppress_health_check=[HealthCheck.function_scoped_fixture])

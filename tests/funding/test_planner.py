@@ -2,14 +2,17 @@
 
 import shutil
 import warnings
+from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from scipy.optimize import OptimizeResult
 
 from calibration.funding import soundness
 from hivjax import HivjaxWarning, InputError, open_run, run_study
+from hivjax.funding import search
 from hivjax.funding.region import Region
 
 SMALL = {"years": 4, "draws": 8, "held_out_draws": 16}
@@ -349,11 +352,59 @@ def test_the_command_sweeps_spending(run, cli, tmp_path):
         ({"programmes": {"condoms": {"least": 1e10}}}, "condoms's least"),
         ({"budget": 0.3, "max_change": 0.1}, "max_change"),
         ({"locked": [{"programme": "art", "spending": -5}]}, "spending"),
+        (
+            {
+                "programmes": {"testing": {"most": 5e5}},
+                "locked": [{"programme": "testing", "relative": 1}],
+            },
+            "lock on testing breaks its most",
+        ),
+        ({"programmes": {"testing": {"least": "90%", "most": 5e5}}}, "least is above its most"),
     ],
 )
 def test_what_cannot_hold_is_refused_by_its_cause(planner, settings, words):
     with pytest.raises(InputError, match=words):
         planner.replace(**settings).solve()
+
+
+def test_limits_may_be_shares_of_todays_money(planner):
+    limits = {"testing": {"least": "90%"}, "pmtct": {"most": "0.5x"}}
+    plan = planner.replace(budget=0.9, programmes=limits).solve()
+    today = planner.status_quo.spending
+    assert (np.divide(plan.spending["testing"], today["testing"]) >= 0.9 - 1e-9).all()
+    np.testing.assert_allclose(np.divide(plan.spending["pmtct"], today["pmtct"]), 0.5)
+    assert any("pmtct is protected, but" in text for text in plan.warnings)
+
+
+def test_what_cannot_be_done_is_said(planner):
+    def unmet(*changes):
+        return " ".join(planner.what_if(*changes).to_dict()["unmet"])
+
+    assert "98% was asked of art" in unmet({"programme": "art", "coverage": "98%"})
+    assert not unmet({"programme": "testing", "coverage": 0.4, "since": np.int64(2028)})
+    twice = ({"programme": "testing", "relative": share} for share in (0.5, 0.2))
+    assert "does nothing" in unmet(*twice)
+
+
+def test_more_draws_are_taken_from_the_fit_when_they_are_asked_for(planner):
+    more = planner.replace(draws=12, held_out_draws=20, budget=0).solve().to_dict()
+    assert more["draws"] == {"optimiser": 12, "held_out": 20} and not more["unmet"]
+
+
+def test_a_claim_of_success_is_not_believed_where_a_better_plan_is_near(planner, monkeypatch):
+    def stalled(_, start, **__):
+        return OptimizeResult(x=start, success=True, nit=1)
+
+    monkeypatch.setattr(search, "minimize", stalled)
+    monkeypatch.setattr(search, "MOST_RESTARTS", 0)
+    tuning = planner._tuning
+    harm = tuning.mean_of(tuning.harms["objective"], tuning.treats)
+    region = Region.within_budget(planner._judging).anchored(tuning.today)
+    assert not search.minimise(harm, region, tuning.today)[1].converged
+
+
+def test_the_projection_starts_with_the_plan(run):
+    assert run.projection(2).model.start == 2026.5
 
 
 @pytest.fixture(scope="module")
@@ -383,6 +434,47 @@ def test_the_command_gives_the_studys_cut_in_the_agreed_keys(finished, cli, tmp_
     assert table.spending.sum() == pytest.approx(0.7 * table.status_quo_spending.sum())
     paused = cli("what-if", finished.path, "--spend", "art=0.5x", "--months", 6, "--json").json
     assert paused["averted"] == finished.allocation["what_if"][0]["averted"]
+
+
+def test_flags_take_units_and_none_is_ignored(finished, cli):
+    paused = cli("what-if", finished.path, "--spend", "ART=50%", "--months", 6, "--json").json
+    assert paused["averted"] == finished.allocation["what_if"][0]["averted"]
+    for command, *flags, advice in (
+        ("what-if", "--spend", "art=0.5", "write 50% or 0.5x"),
+        ("optimize", "--budget", "0.7", "write 70% or 0.7x"),
+        ("optimize", "--max-change", "25", "For 25%"),
+        ("optimize", "--rules", "for plans of rates"),
+        ("optimize", "--anchored", "for plans of rates"),
+        ("optimize", "--relative", "goes with --budget"),
+    ):
+        refused = cli(command, finished.path, *flags)
+        assert refused.code == 2 and advice in refused.err, refused.err
+
+
+def test_the_json_keys_of_a_country_are_the_pinned_ones(finished, cli):
+    """Programs rely on every line of json_keys.txt. Add to its end; never change a line."""
+
+    def keys(prefix, content):
+        content = content[0] if isinstance(content, list) and content else content
+        for key, value in content.items() if isinstance(content, dict) else ():
+            yield f"{prefix}{key}"
+            # Deeper keys are those of an interval, or are the study's own names.
+            if prefix.count(".") < 1 and key not in ("plan", "entry_prices", "worse_off"):
+                yield from keys(f"{prefix}{key}.", value)
+
+    commands = [
+        ["countries"],
+        ["check", "--country", "Nigeria"],
+        ["what-if", finished.path, "--spend", "testing=0"],
+        ["optimize", finished.path, "--yearly-budget", "70%", "--marginal"],
+    ]
+    found = {
+        key
+        for name, *arguments in commands
+        for key in keys(f"{name}: ", cli(name, *arguments, "--json").json)
+    }
+    Path("/tmp/keys.txt").write_text("\n".join(sorted(found)) + "\n")
+    assert found == set(Path(__file__).with_name("json_keys.txt").read_text().splitlines())
 
 
 def test_whoever_loses_treatment_is_named_however_few(finished):

@@ -68,6 +68,21 @@ def posterior():
     return calibrate(Hazard(), ROWS)
 
 
+def test_the_predictions_are_stored_for_arviz(posterior):
+    repeats = posterior.to_xarray()["posterior_predictive"]["observed"]
+    assert repeats.dims == ("chain", "draw", "row")
+    shares = 1 - np.exp(-np.outer(np.exp(LOG_HAZARD), YEARS))
+    mean = np.average(shares, axis=0, weights=EXACT)
+    variance = np.average((shares - mean) ** 2 + shares * (1 - shares) / TESTED, 0, EXACT)
+    np.testing.assert_allclose(repeats.mean(("chain", "draw")), mean, rtol=0.05)
+    np.testing.assert_allclose(repeats.var(("chain", "draw")), variance, rtol=0.2)
+
+
+def test_thin_tails_have_not_converged(posterior):
+    assert posterior.diagnostics.min_ess_tail >= 400
+    assert "tail ESS is 40" in replace(posterior.diagnostics, min_ess_tail=40).warning
+
+
 def test_nuts_matches_the_exact_posterior(posterior):
     assert posterior.diagnostics.converged
     assert log_hazard(posterior).mean() == pytest.approx(MEAN, abs=0.1 * SD)

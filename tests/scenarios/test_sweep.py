@@ -164,3 +164,17 @@ def test_float32_works_between_sweeps_in_float64():
     single = sweep(MODEL, LatinHypercube(RANGES, 200), 100, float32=True)
     double = sweep(MODEL, LatinHypercube(RANGES, 200), 100)
     assert 1e-7 < np.abs(outputs(single) / outputs(double) - 1).max() < 1e-3
+
+
+def test_float32_works_for_a_model_whose_tables_float64_has_met():
+    model, rows = load_model("cascade", "coarse"), {"beta_mw": [0.0008, 0.001]}
+    double, single = (sweep(model, rows, 5, outputs=["plhiv"], float32=x) for x in (False, True))
+    np.testing.assert_allclose(single["plhiv"], double["plhiv"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("suffix", [".parquet", ".csv", ".xlsx"])
+def test_any_file_name_is_written_and_labels_stay_text(tmp_path, monkeypatch, suffix):
+    monkeypatch.chdir(tmp_path)
+    rows = {"beta_mw": [0.002, 0.003], "tau.urban_women": [0, 0.1], "label": ["NA", "001"]}
+    name = "sweep-03:30" if os.name == "posix" else "sweep"
+    assert list(sweep(MODEL, rows, 100, out=name + suffix).to_pandas()["label"]) == ["NA", "001"]

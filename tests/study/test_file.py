@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 
 from hivjax import HivjaxWarning, InputError, init_study
 from hivjax.data import BUNDLED, read_demography
-from hivjax.study.file import read_study, validated
+from hivjax.study.file import validated
 from hivjax.study.inputs import Study
 from hivjax.study.priors import Prior
 from hivjax.study.provenance import stage_hashes
@@ -22,7 +22,7 @@ from hivjax.study.provenance import stage_hashes
         (
             "per_year",
             "per_yaer",
-            "plan, costs, art: Unknown key 'per_yaer'. Did you mean 'per_year'",
+            "plan, costs, art, per_yaer: Unknown key 'per_yaer'. Did you mean 'per_year'",
         ),
         ("format_version = 1", "format_version = 2", "format version 2.*upgrade"),
         ("years = 4", "years = 4,5", "not valid TOML.*line 30"),
@@ -75,10 +75,10 @@ def test_a_study_never_runs_the_code_that_it_names(cli, study, tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_study_reads_alike_however_it_was_saved(study, encoding):
     path = study()
-    clean = read_study(path)[0]
+    clean = Study.read(path).settings
     text = path.read_text().replace('"A small study"', "“A small study”")
     path.write_text(text, encoding=encoding, newline="\r\n")
-    assert read_study(path)[0] == clean
+    assert Study.read(path).settings == clean
 
 
 def test_rules_and_fixed_values_reach_the_inputs(study):
@@ -135,10 +135,13 @@ def places(content):
         yield from places(value) if isinstance(value, dict | list) else ()
 
 
+UGANDA = Study._opened("uganda", {}).settings
+
+
 @settings(max_examples=300)
 @given(st.data(), VALUES)
 def test_any_value_anywhere_is_read_or_refused(data, value):
-    content = validated(*read_study("uganda")).model_dump()
+    content = UGANDA.model_dump()
     table, key = data.draw(st.sampled_from(list(places(content))))
     table[key] = value
     with contextlib.suppress(InputError):

@@ -2,11 +2,12 @@ import errno
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
 from hivjax import InputError
-from hivjax.study.folder import STAGES, read_manifest, writing
+from hivjax.study.folder import STAGES, digest, read_manifest, writing
 
 DESCRIPTION = {"study": {}, "versions": {}}
 
@@ -65,7 +66,39 @@ def test_a_disk_that_fills_at_any_write_leaves_a_true_manifest(tmp_path, monkeyp
     for stage, record in done.items():
         assert {(tmp_path / name).read_text() for name in STAGES[stage]} == {record["fingerprint"]}
     kept = [stage for stage in done if done[stage]["fingerprint"] == "b"]
-    assert kept + run_stages(tmp_path, "bbb", overwrite=not writes) == list(STAGES)
+    assert kept + run_stages(tmp_path, "bbb", overwrite=len(kept) < len(done)) == list(STAGES)
+
+
+@pytest.mark.parametrize("step", [(os, "fsync"), (Path, "replace")])
+@pytest.mark.parametrize("survived", range(4))
+def test_a_report_that_fails_or_is_killed_leaves_every_file_listed_and_guarded(
+    tmp_path, monkeypatch, step, survived
+):
+    run_stages(tmp_path)
+    views = {"report.html": "new page", "fit.csv": "new table"}
+    left, usual = iter(range(survived)), getattr(*step)
+
+    def failing(*arguments):
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+        return usual(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(*step, failing)
+        with writing(tmp_path, False) as folder:
+            folder.write(views)
+    listed = read_manifest(tmp_path)["files"]
+    assert listed["report.html"] == digest((tmp_path / "report.html").read_bytes())
+    with writing(tmp_path, False) as folder:
+        folder.write(views)
+
+
+def test_the_advice_for_a_damaged_manifest_works(tmp_path):
+    run_stages(tmp_path)
+    (tmp_path / "run.json").write_text("{")
+    with pytest.raises(InputError, match="again with --overwrite"):
+        run_stages(tmp_path)
+    assert run_stages(tmp_path, overwrite=True) == list(STAGES)
 
 
 def test_a_second_run_is_refused_until_the_first_is_dead(tmp_path):

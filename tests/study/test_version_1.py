@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from hivjax import InputError, open_run, simulate
-from hivjax.study.file import read_study, validated
+from hivjax.study.file import parsed, validated
 
 VERSION_1 = Path(__file__).with_name("v1")
 
@@ -21,7 +21,8 @@ def folder(request, tmp_path):
 
 def test_the_study_means_what_it_meant(folder):
     stored = json.loads((folder / "run.json").read_text())["study"]
-    assert validated(*read_study(VERSION_1 / "study.toml")) == validated(stored, "run.json")
+    content = parsed((VERSION_1 / "study.toml").read_text("utf-8"), "study.toml")
+    assert validated(content, "study.toml") == validated(stored, "run.json")
 
 
 def test_the_run_opens_whole(folder):

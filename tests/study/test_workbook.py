@@ -1,5 +1,6 @@
 """A study as one workbook or one archive, and the checks before a fit."""
 
+import datetime
 import shutil
 import subprocess
 import zipfile
@@ -10,6 +11,8 @@ import pytest
 
 from hivjax import InputError, Study, check_study, init_study
 from hivjax.core.backend import compile as backend
+from hivjax.data.units import Multiple
+from hivjax.funding.settings import Change
 from hivjax.study import archive
 
 
@@ -146,3 +149,121 @@ def test_the_check_flags_what_disagrees_and_compiles_nothing(kind, file, spoil, 
     spoil(pd.read_csv(tmp_path / f"{file}.csv")).to_csv(tmp_path / f"{file}.csv", index=False)
     assert kind in [flag["kind"] for flag in cli("check", study, "--json").json["flags"]]
     assert backend._code.cache_info().misses == before
+
+
+def typed(edited, entries):
+    """The study, with values and any number formats by (sheet, row, column)."""
+
+    def edit(book):
+        for (title, row, column), entry in entries.items():
+            sheet = book[title]
+            names = [each.value for each in sheet["A"]]
+            found = cell(sheet, column, row if isinstance(row, int) else names.index(row) + 1)
+            found.value, found.number_format = entry if type(entry) is tuple else (entry, "General")
+
+    return Study._opened(edited(edit), {})
+
+
+def setting(name):
+    return "Budget and limits", name, "value"
+
+
+@pytest.mark.parametrize(
+    ("value", "shown", "read", "is_doubted"),
+    [
+        (9e7, '"K"#,##0', 9e7, True),
+        (9e7, '"M"\\ #,##0', 9e7, True),
+        (9e7, '#,##0" K"', 9e7, True),
+        (9e7, "[$K-409]#,##0", 9e7, True),
+        (9e7, '_("$"* #,##0_);_("$"* \\(#,##0\\)', 9e7, False),
+        (9e7, '#,##0,"K"', 9e7, False),
+        (9e7, '"US$"0.0,,"m"', 9e7, False),
+        (9e7, '0.00,,,"bn"', 9e7, False),
+        (9e7, "0.00E+00", 9e7, False),
+        (90, '0" million"', 9e7, False),
+        (1.5, "0%", Multiple(1.5), False),
+    ],
+)
+def test_a_number_format_changes_money_only_if_it_scales_it(edited, value, shown, read, is_doubted):
+    study = typed(edited, {("Programmes", "testing", "most"): (value, shown)})
+    assert study.settings.funding.programmes["testing"].most == read
+    assert any("number format" in text for text in study.warnings) == is_doubted
+
+
+def test_ordinary_forms_are_read_as_their_authors_meant_them(edited):
+    study = typed(
+        edited,
+        {
+            setting("objective"): "Infections",
+            setting("donor"): "PEPFAR",
+            setting("cuts"): "10%, 30%",
+            setting("budget"): (0.7, "0%"),
+            setting("start"): (datetime.datetime(2028, 1, 1), "d-mmm-yy"),
+            setting("reported_total"): "US$279m",
+            ("Study", "calibration.method", "value"): "Laplace",
+            ("Programmes", "art", "unit_cost"): "$200",
+            ("Programmes", "art", "donors"): "PEPFAR 60%, Global Fund 30%",
+            ("Programmes", "child_art", "service"): "ART",
+            ("Programmes", "pmtct", "spending"): "n/a",
+            ("Programmes", "pmtct", "first_year"): 0,
+            ("Programmes", "testing", "spending"): 0,
+            ("What if", 2, "name"): "Locked",
+            ("What if", 2, "programme"): "Routine testing",
+            ("What if", 2, "spending"): (0.8, "0%"),
+            ("Surveys", 2, "year"): "2004-05",
+            ("Surveys", 2, "sex"): "Women",
+            ("Surveys", 2, "design_effect"): 0,
+        },
+    )
+    funding, art = study.settings.funding, study.settings.funding.programmes["art"]
+    assert (funding.objective, funding.donor) == ({"infections": 1}, "pepfar")
+    assert (funding.cuts, funding.budget, funding.start) == ([0.1, 0.3], 0.7, 2028)
+    assert (funding.reported_total, study.settings.calibration.method) == (279e6, "laplace")
+    assert (art.unit_cost, art.donors) == (200, {"pepfar": 0.6, "global_fund": 0.3})
+    assert funding.locked == [Change(programme="testing", relative=0.8)]
+    first = study.rows[0]
+    assert (first.year, first.sex, first.design_effect) == (2004.5, "female", None)
+    assert ["spending is 0" in text for text in study.warnings] == [True]
+
+
+def test_a_total_budget_alone_has_no_yearly_cap(edited):
+    study = typed(edited, {setting("budget"): None, setting("total_budget"): "US$2bn"})
+    funding = study.settings.funding
+    assert (funding.budget, funding.total_budget, funding.relative) == (None, 2e9, False)
+
+
+def test_mistakes_of_every_stage_are_listed_together(edited):
+    with pytest.raises(InputError, match="7 mistakes") as refused:
+        typed(
+            edited,
+            {
+                ("Study", "model", "value"): "cascad",
+                setting("max_change"): 25,
+                setting("years"): "ten",
+                ("Programmes", "testing", "most"): 1.5,
+                ("Programmes", "condoms", "groups"): "martians",
+                ("What if", 2, "programme"): "testing",
+                ("ART", 3, "year"): 20055,
+            },
+        )
+    text = str(refused.value)
+    assert all(f"{sheet}!" in text for sheet in ("Study", "Budget and limits", "What if", "ART"))
+    assert "ART!A3" in text and "Did you mean 'cascade'" in text and ".csv" not in text
+    assert "For 25%" in text and "150%" in text
+
+
+def test_whatever_is_not_read_is_named(edited):
+    def edit(book):
+        book["What if"].title = "What-If"
+        book.copy_worksheet(book["Surveys"])
+        book.create_sheet("Notes on prices")["A1"] = "Mine"
+        cell(book["Programmes"], "protected", 1).value = None
+
+    untitled, copy = Study._opened(edited(edit), {}).warnings
+    assert "No column is titled protected" in untitled and "Surveys Copy is not read" in copy
+
+
+def test_a_misdated_survey_and_a_misspelt_country_are_flagged(edited):
+    study = typed(edited, {("Surveys", 3, "year"): 1904.5, ("Study", "country", "value"): "Malwi"})
+    flags = str(check_study(study).flags)
+    assert "before the model begins" in flags and "Did you mean Malawi?" in flags

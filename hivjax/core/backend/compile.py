@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import equinox._errors
@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 
 from hivjax.core.backend import export_cache
+
+T = TypeVar("T")
 
 # XLA's CPU defaults suit large arrays. For small ones, reductions split into trees and calls to a
 # library only add kernels, each of which must be compiled and dispatched. The older emitters, which
@@ -31,6 +33,7 @@ QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _COMPILERS = ThreadPoolExecutor(2)
 # Each thread has its own, so that one which traces a batch leaves the others' checks as they are.
 _CHECKS_GIVE_NAN = ContextVar("checks_give_nan", default=False)
+_TRACE_CACHES: list[Callable[[], None]] = []
 
 
 @functools.cache
@@ -121,12 +124,21 @@ def _error_or_nan_if(x: Any, failed: Any, *arguments: Any, **options: Any) -> An
 equinox._errors.branched_error_if = _error_or_nan_if
 
 
+def cached_traces(function: Callable[..., T]) -> Callable[..., T]:
+    """A cache for a function that gives jaxprs, whose constants `only_32_bits` must let go of."""
+    cached = functools.lru_cache(64)(function)
+    _TRACE_CACHES.append(cached.cache_clear)
+    return cached
+
+
 @contextmanager
 def only_32_bits() -> Iterator[None]:
     """JAX remembers a NumPy constant in the precision that first met it, so it must forget."""
 
     def forget() -> None:
         jax.clear_caches()
+        for clear in _TRACE_CACHES:
+            clear()
         gc.collect()
 
     forget()

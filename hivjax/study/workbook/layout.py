@@ -3,18 +3,15 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from pydantic import BaseModel
-
 from hivjax.data.observation import CHOICES, INDICATORS
-from hivjax.funding.settings import HARMS, Change, Programme, Settings
-from hivjax.study.file import Calibration, StudyFile
-from hivjax.study.priors import Prior
+from hivjax.funding.settings import HARMS
 from hivjax.study.window import RULES
 
 VERSION, VERSION_KEY = 1, "workbook_version"
 STUDY, BUDGET, PROGRAMMES, WHAT_IF = "Study", "Budget and limits", "Programmes", "What if"
 DEMOGRAPHY = "Demography"
 TABLES = {"Surveys": "surveys.csv", "ART": "programmes.csv", "Estimates": "estimates.csv"}
+SHEETS = (STUDY, BUDGET, PROGRAMMES, WHAT_IF, *TABLES, DEMOGRAPHY)
 # In the sheet of what-ifs, the name of the changes that hold in the plan itself.
 LOCKED = "locked"
 SEPARATOR = "; "
@@ -56,13 +53,14 @@ NOTES = {
     "calibration.method": "nuts is the full fit, and laplace a quick approximation.",
     "sources": "The report lists it. Add a row named sources for each further one.",
     "assumptions": "The report lists it. Add a row named assumptions for each further one.",
+    "warnings": "Every run repeats it. Delete the row once it no longer holds.",
     "priors": "95% of this prior lies from lower to upper.",
-    "budget": "Each year's cap. For one from a later year, add a row named like budget.2030.",
+    "budget": "Each year's cap, such as 70% or US$150m. From a later year, add a row budget.2030.",
     "objective": "dalys, infections or deaths. For a mix, name rows like objective.deaths.",
-    "cuts": "Further cuts to study, with ; between them: 0.3 is 30%.",
+    "cuts": "Further cuts to study, such as 10%; 30%.",
     "programme": "A short name, of letters, digits and _.",
     "name": f"Rows with one name make one what-if. Those named {LOCKED} hold in the plan itself.",
-    "relative": "A multiple of today's spending. 0 is a pause.",
+    "relative": "A multiple of today's spending, such as 0.5 or 50%. 0 is a pause.",
     "since": "The year in whose January it begins.",
     "months": "How long it lasts. Leave it empty for good.",
 }
@@ -79,28 +77,18 @@ SETTING_CHOICES = {
 YES_NO = ("yes", "no")
 
 
-def kind_of(model: type[BaseModel], key: str) -> str:
-    """What a cell for a key holds: number, integer, boolean, string, or "list of" one of them."""
+def kind_of(key: str) -> str:
+    """What a cell of the sheet Study holds: a string, an integer, a number or a list of numbers."""
     first, _, rest = key.partition(".")
-    if model is StudyFile and first in ("calibration", "priors", "fixed"):
-        inner: Any = {"calibration": Calibration, "priors": Prior}.get(first)
-        if inner is Prior and key.endswith((".lower", ".upper")):
-            return "list of number"
-        return kind_of(inner, key.rpartition(".")[2]) if inner else "number"
-    if model is Settings and first == "objective" and not rest:
-        return "string"
-    schema = _PROPERTIES[model][first]
-    schema = next(each for each in schema.get("anyOf", [schema]) if each.get("type") != "null")
-    kind = schema.get("type", "number")
-    if kind == "array":
-        return f"list of {schema['items'].get('type')}"
-    return "number" if kind == "object" and rest else str(kind)
-
-
-_PROPERTIES: dict[type[BaseModel], Any] = {
-    model: model.model_json_schema()["properties"]
-    for model in (StudyFile, Calibration, Prior, Settings, Programme, Change)
-}
+    last = key.rpartition(".")[2]
+    if first == "priors":
+        kinds = {"lower": "list", "upper": "list", "distribution": "string", "why": "string"}
+        return kinds.get(last, "number")
+    if first == "calibration":
+        return "string" if rest in ("", "method") else "integer"
+    if first in (VERSION_KEY, "seed", "equations"):
+        return "integer"
+    return "number" if first == "fixed" else "string"
 
 
 def flattened(content: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

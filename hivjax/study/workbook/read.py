@@ -1,262 +1,241 @@
-"""Reading a workbook back into a study's files, with every mistake named by its sheet and cell."""
+"""Reading a workbook into a study's keys and tables, noting the cell that each key came from."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
-import tomli_w
-from pydantic import BaseModel, ValidationError
+from typing import Any, NamedTuple
 
 from hivjax import files
-from hivjax.data import Observation
-from hivjax.data.ages import age_range
-from hivjax.data.demography import FERTILITY_COLUMNS, POPULATION_COLUMNS
-from hivjax.data.observation import COUNTS, impossible_field
+from hivjax.data import units
+from hivjax.data.numbers import NumericCell, UnsavedFormula
+from hivjax.data.text import fold
 from hivjax.errors import InputError, unknown_name
-from hivjax.funding import targets
-from hivjax.funding.portfolio import check_programme, group_weights
-from hivjax.funding.settings import Change, Programme, Settings
-from hivjax.models.cascade import Cascade
-from hivjax.section import described
-from hivjax.study.country import STUDY
+from hivjax.funding.settings import Change, Programme, Settings, currency_of
+from hivjax.section import Keys, Section
 from hivjax.study.file import FORMAT_VERSION, StudyFile
-from hivjax.study.workbook import layout
+from hivjax.study.mistakes import Mistakes
+from hivjax.study.workbook import layout, tables
 from hivjax.study.workbook.cells import Book, Cell, Row
+from hivjax.text import listing
 
+DEMOGRAPHY = "demography.csv"
 # Keys that come from other sheets.
 _ELSEWHERE = ("format_version", "data", "demography", "plan", "funding")
-_MONEY = ("spending", "least", "most", "total_budget", "reported_total")
+_REPEATED = ("sources", "assumptions", "warnings")
+# Their values are hivjax's own words, which have no capitals.
+_LOWER_CASE = ("model", "preset", "solver", "estimates", "calibration.method", "groups", "targets")
+# A formula that refers to an empty cell gives 0, which cannot be meant for these.
+_NEVER_ZERO = ("max_change", "months")
 
 
-def read_files(path: Path) -> dict[str, str]:
-    """The text of the study file and of each table, by file name."""
+class Contents(NamedTuple):
+    """A study's unchecked keys, and the text of each table by its file name."""
+
+    keys: dict[str, Any]
+    tables: dict[str, str]
+    mistakes: Mistakes
+
+
+def read_study(path: Path) -> Contents:
     book = Book(path)
-    if not book.has(layout.STUDY):
+    if not book.title_of(layout.STUDY):
         raise InputError(
             f"{path} is not a study: it has no sheet named {layout.STUDY}. Write one with "
             "`hivjax init --country NAME --workbook`, and copy your figures into it."
         )
-    known = [layout.VERSION_KEY, *(key for key in StudyFile.model_fields if key not in _ELSEWHERE)]
-    content, cells = _settings(book, layout.STUDY, StudyFile, known)
-    files.refuse_newer_format(path, content.pop(layout.VERSION_KEY, "nothing"), layout.VERSION)
-    tables = {name: _observations(book, sheet) for sheet, name in layout.TABLES.items()}
-    tables = {name: text for name, text in tables.items() if text}
-    content |= {"format_version": FORMAT_VERSION, "demography": "demography.csv"}
-    content["data"] = [{"file": name} for name in tables or ["surveys.csv"]]
-    _validated(book, StudyFile, content, cells)
-    content["funding"], demography = _funding(book), _demography(book)
-    book.raise_any()
-    if not tables:
-        raise InputError(f"{path} has no rows to fit. Add a survey to the sheet Surveys.")
-    return {STUDY: tomli_w.dumps(content), "demography.csv": demography, **tables}
+    keys = _study(book)
+    files.refuse_newer_format(path, keys.pop(layout.VERSION_KEY, "nothing"), layout.VERSION)
+    keys["funding"] = _funding(book)
+    found = {name: tables.observations(book, sheet) for sheet, name in layout.TABLES.items()}
+    found = {name: text for name, text in found.items() if text}
+    demography = tables.demography(book)
+    if not (found and demography):
+        book.mistakes.raise_any()
+        lacking = "a survey to the sheet Surveys" if demography else "rows to the sheet Demography"
+        raise InputError(f"{path} has no rows to fit. Add {lacking}.")
+    book.warn_of_unread_sheets(layout.SHEETS)
+    keys |= {"format_version": FORMAT_VERSION, "demography": DEMOGRAPHY}
+    keys["data"] = [{"file": name} for name in found]
+    keys["warnings"] = [*keys.get("warnings", ()), *book.warnings]
+    sheets = layout.TABLES | {layout.DEMOGRAPHY: DEMOGRAPHY}
+    book.mistakes.tables = {name: f"The sheet {sheet}" for sheet, name in sheets.items()}
+    return Contents(keys, found | {DEMOGRAPHY: demography}, book.mistakes)
 
 
-def _settings(
-    book: Book, sheet: str, model: type[BaseModel], known: list[str]
-) -> tuple[dict[str, Any], Row]:
-    """The nested keys of a sheet of settings, and the cell of each."""
-    content: dict[str, Any] = {}
-    cells: Row = {}
+def _settings(book: Book, sheet: str, known: Collection[str]) -> list[tuple[Keys, Cell]]:
+    """Each row of a sheet of settings, with its name parted at the first point."""
+    rows: dict[Keys, Cell] = {}
+    repeated = []
     for row in book.rows(sheet, ("setting", "value"), ("setting", "value")):
-        key, cell = row["setting"].text, row["value"]
-        first, _, rest = key.partition(".")
-        try:
-            known.index(first)
-            kind = "integer" if key == layout.VERSION_KEY else layout.kind_of(model, key)
-        except (ValueError, KeyError):
+        first, _, rest = row["setting"].text.partition(".")
+        keys: Keys = (fold(first), rest.strip()) if rest else (fold(first),)
+        cell = row["value"]
+        if keys[0] not in known:
             if cell:  # A line of the user's own has no value.
-                book.note(row["setting"], unknown_name("setting", key, known))
+                book.note(row["setting"], unknown_name("setting", row["setting"].text, known))
+        elif keys[0] in _REPEATED:
+            repeated.append((keys, cell))
+        elif cell and rows.get(keys):
+            book.note(cell, f"{row['setting'].text} is also set in {rows[keys].address}. Keep one.")
+        elif not rows.get(keys):
+            rows[keys] = cell
+    return [*rows.items(), *repeated]
+
+
+def _study(book: Book) -> dict[str, Any]:
+    known = [layout.VERSION_KEY, *(key for key in StudyFile.model_fields if key not in _ELSEWHERE)]
+    content: dict[str, Any] = {}
+    for keys, cell in _settings(book, layout.STUDY, known):
+        if keys[0] == "priors" and keys[1:]:
+            name, _, part = str(keys[1]).rpartition(".")
+            keys = ("priors", name, part.casefold())
+        elif keys[0] == "calibration" and keys[1:]:
+            keys = ("calibration", fold(str(keys[1])))
+        for length in range(1, len(keys) + 1):
+            book.cells.setdefault(keys[:length], cell)
+        if not cell or isinstance(cell.text, UnsavedFormula):
             continue
-        is_repeated = key in ("sources", "assumptions")
-        value = book.value(cell, "string" if is_repeated else kind, key in _MONEY)
-        if value is not None and key in cells and cells[key] and not is_repeated:
-            book.note(cell, f"{key} is also set in {cells[key].address}. Keep one.")
-        cells.setdefault(first, cell)
-        cells[key] = cell
-        if value is None:
+        if keys[0] in _REPEATED:
+            content.setdefault(str(keys[0]), []).append(str(cell.text))
             continue
-        if is_repeated:
-            content.setdefault(key, []).append(value)
-        else:
-            _set(content, first, rest, value)
-    return content, cells
-
-
-def _set(content: dict[str, Any], first: str, rest: str, value: Any) -> None:
-    """Rows such as budget and budget.2030 make one table, in which the first has no name."""
-    if not rest and not isinstance(content.get(first), dict):
-        content[first] = value
-        return
-    if not isinstance(content.setdefault(first, {}), dict):
-        content[first] = {"": content[first]}
-    if first == "priors":
-        name, _, part = rest.rpartition(".")
-        content[first].setdefault(name, {})[part] = value
-    else:
-        content[first][rest] = value
-
-
-def _validated(book: Book, model: Any, content: Mapping[str, Any], cells: Row) -> Any:
-    """The checked section. Each fault is laid to the cell of the key that it names."""
-    try:
-        return model.model_validate(content)
-    except ValidationError as error:
-        for fault in error.errors():
-            message, parts = described(fault), [str(part) for part in fault["loc"]]
-            keys = [".".join(parts[:count]) for count in range(len(parts), 0, -1)]
-            keys += re.findall(r"\w+", message)
-            cell = next((cells[key] for key in keys if key in cells), next(iter(cells.values())))
-            if not any(text.startswith(f"{cell.sheet}!{cell.address}:") for text in book.mistakes):
-                book.note(cell, f"{'.'.join(parts)}: {message}" if parts else message)
-    return None
-
-
-def _keys(book: Book, model: type[BaseModel], row: Row) -> dict[str, Any]:
-    values = {
-        key: book.value(cell, layout.kind_of(model, key), key in _MONEY)
-        for key, cell in row.items()
-        if key in model.model_fields
-    }
-    return {key: value for key, value in values.items() if value is not None}
-
-
-def _funding(book: Book) -> dict[str, Any]:
-    known = [name for name, field in Settings.model_fields.items() if field.description]
-    content, cells = _settings(book, layout.BUDGET, Settings, known)
-    if isinstance(budget := content.get("budget"), dict) and "" in budget:
-        budget.setdefault(
-            str(content.get("start", Settings.model_fields["start"].default)), budget[""]
-        )
-        del budget[""]
-    if isinstance(objective := content.get("objective"), dict) and "" in objective:
-        objective.setdefault(objective.pop(""), 1.0)
-    content["programmes"], sound = _programmes(book)
-    settings: Any = (
-        cells and sound and _validated(book, Settings, content | {"programmes": sound}, cells)
-    )
-    for goal in settings.targets if settings else ():
-        with book.blaming(cells["targets"]):
-            targets.parsed(goal, settings)
-    columns = ("name", *Change.model_fields)
-    for row in book.rows(layout.WHAT_IF, columns, columns[:2]) if book.has(layout.WHAT_IF) else ():
-        keys, name = _keys(book, Change, row), str(row["name"].text) or "what if"
-        change = _validated(book, Change, keys, row)
-        if (
-            change
-            and settings
-            and change.programme not in content["programmes"].keys() - sound.keys()
-        ):
-            with book.blaming(row["programme"]):
-                settings.check(change)
-        home = content if name == layout.LOCKED else content.setdefault("what_if", {})
-        home.setdefault(name, []).append(keys)
+        with book.blaming(cell):
+            if (value := _typed(".".join(map(str, keys)), cell)) is not None:
+                _set(content, keys, value)
     return content
 
 
-def _programmes(book: Book) -> tuple[dict[str, Any], dict[str, Programme]]:
-    """Each programme's keys, and those programmes that have no mistake."""
-    columns = ("programme", *Programme.model_fields)
-    model = Cascade(by_residence=True, further_key_populations=("msm", "pwid"))
-    found, sound, rows = dict[str, Any](), dict[str, Programme](), dict[str, Row]()
-    for row in book.rows(layout.PROGRAMMES, columns, ("programme", "service", "unit_cost")):
-        if (name := str(row["programme"].text)) in found or not name.isidentifier():
-            book.note(
-                row["programme"], "give each programme its own name, of letters, digits and _."
-            )
+def _typed(key: str, cell: Cell) -> object:
+    """A cell of the sheet Study, as the kind of value that its key takes."""
+    kind = layout.kind_of(key)
+    if kind == "string":
+        return cell.text.casefold() if key in _LOWER_CASE else str(cell.text)
+    if units.is_empty(cell.text):
+        return None
+    if kind == "integer":
+        return units.read_count(cell.value)
+    numbers = [units.read_number(part) for part in str(cell.value).split(";") if part.strip()]
+    return numbers if kind == "list" or numbers[1:] else numbers[0]
+
+
+def _set(content: dict[str, Any], keys: Keys, value: object) -> None:
+    table: Any = content
+    for key in keys[:-1]:
+        table = table.setdefault(key, {})
+        if not isinstance(table, dict):
+            raise InputError(f"{key} has a value of its own, so it can have no parts. Keep one.")
+    if isinstance(table.get(keys[-1]), dict):
+        raise InputError(f"{keys[-1]} has rows for its parts, so it can have no value. Keep one.")
+    table[keys[-1]] = value
+
+
+def _funding(book: Book) -> dict[str, Any]:
+    """The keys are left as they were typed, since `Settings` reads them for every kind of file."""
+    known = [name for name, field in Settings.model_fields.items() if field.description]
+    rows = _settings(book, layout.BUDGET, known)
+    whole = {str(keys[0]): cell for keys, cell in rows if len(keys) == 1}
+    content = _keys(book, Settings, whole, ("funding",))
+    for name in dict.fromkeys(keys[0] for keys, cell in rows if keys[1:] and cell):
+        parts = {str(keys[1]): cell for keys, cell in rows if keys[0] == name and keys[1:] and cell}
+        book.cells |= {("funding", name, part): cell for part, cell in parts.items()}
+        with book.blaming(book.cells.setdefault(("funding", name), next(iter(parts.values())))):
+            table = _as_table(str(name), content)
+            content[str(name)] = table | {part: cell.value for part, cell in parts.items()}
+    content["programmes"] = _programmes(book)
+    content |= _changes(book)
+    _warn_of_other_signs(book, currency_of(content))
+    return content
+
+
+def _as_table(name: str, content: Mapping[str, Any]) -> Any:
+    """The row `budget`, `objective` or `donors`, to go with rows such as `budget.2030`."""
+    if name not in content:
+        return {}
+    if name == "budget":
+        start = units.read_year(content.get("start", Settings.model_fields["start"].default))
+        return {str(start): content[name]}
+    table = units.read_named(content[name], default="1" if name == "objective" else None)
+    if not isinstance(table, dict):
+        raise InputError(f"{name} has rows for its parts, so it can have no value. Keep one.")
+    return table
+
+
+def _keys(book: Book, kind: type[Section], row: Row, within: Keys) -> dict[str, Any]:
+    """The filled cells of a row that are a section's keys."""
+    content: dict[str, Any] = {}
+    for key, cell in row.items():
+        if key not in kind.model_fields:
             continue
-        found[name], rows[name], before = _keys(book, Programme, row), row, len(book.mistakes)
-        programme = _validated(book, Programme, found[name], row)
-        if "service" in found[name] and found[name]["service"] not in model.services:
-            book.note(row["service"], unknown_name("service", row["service"].text, model.services))
-        if "groups" in found[name]:
-            with book.blaming(row["groups"]):
-                group_weights(model, found[name]["groups"])
-        if programme and len(book.mistakes) == before:
-            sound[name] = programme
-    for name, programme in sound.items():
-        try:
-            check_programme(model, programme, sound)
-        except InputError as error:
-            named = (rows[name][key] for key in re.findall(r"\w+", str(error)) if key in rows[name])
-            book.note(next(named, rows[name]["programme"]), error)
-    if book.has(layout.PROGRAMMES) and not found and not book.mistakes:
-        book.mistakes.append(
-            f"The sheet {layout.PROGRAMMES} has no programme. Add those that exist."
+        book.cells[*within, key] = cell
+        if not cell:
+            continue
+        content[key] = str(cell.text) if kind.model_fields[key].annotation is str else cell.value
+        if key in _LOWER_CASE:
+            content[key] = cell.text.casefold()
+        if key == "service":
+            content[key] = fold(cell.text)
+    for key in [key for key in content if content[key] == 0 and _is_spare_zero(key, content)]:
+        del content[key]
+        book.warnings.append(f"{row[key]}: {key} is 0, and was read as empty.")
+    return content
+
+
+def _is_spare_zero(key: str, content: Mapping[str, Any]) -> bool:
+    """Whether a 0 stands for an empty cell, since the row's other keys leave it no meaning."""
+    if "programme" in content and key in ("spending", "relative", "coverage"):
+        return any(content.get(other) for other in ("spending", "relative", "coverage"))
+    if key == "total_budget":
+        return bool(content.get("budget"))
+    if key in ("effect_low", "effect_high"):
+        return content.get("effect_high") == 0 and content.get("effect") != 0
+    if key == "spending":
+        return content.get("coverage") != 0
+    return key in _NEVER_ZERO
+
+
+def _programmes(book: Book) -> dict[str, Any]:
+    columns = ("programme", *Programme.model_fields)
+    found: dict[str, Any] = {}
+    for row in book.rows(layout.PROGRAMMES, columns, ("programme", "service", "unit_cost")):
+        name = str(row["programme"].text)
+        if fold(name) in map(fold, found) or not name.isidentifier():
+            text = "give each programme its own name, of letters, digits and _."
+            book.note(row["programme"], text)
+            continue
+        book.cells["funding", "programmes", name] = row["programme"]
+        found[name] = _keys(book, Programme, row, ("funding", "programmes", name))
+    return found
+
+
+def _changes(book: Book) -> dict[str, Any]:
+    """The keys `locked` and `what_if`."""
+    columns = ("name", *Change.model_fields)
+    rows = book.rows(layout.WHAT_IF, columns, columns[:2]) if book.title_of(layout.WHAT_IF) else []
+    locked: list[dict[str, Any]] = []
+    what_if: dict[str, list[dict[str, Any]]] = {}
+    for row in rows:
+        name = str(row["name"].text) or "what if"
+        name = next((known for known in what_if if known.casefold() == name.casefold()), name)
+        if fold(name) in (layout.LOCKED, "lock", "locks"):
+            changes = locked
+            within: Keys = ("funding", "locked", len(changes))
+        else:
+            changes = what_if.setdefault(name, [])
+            within = ("funding", "what_if", name, len(changes))
+        book.cells[within] = row["programme"]
+        changes.append(_keys(book, Change, row, within))
+    return {"locked": locked, "what_if": what_if}
+
+
+def _warn_of_other_signs(book: Book, currency: units.Currency) -> None:
+    """A number format changes no figure, so one that shows another currency misleads."""
+    by_sign: dict[str, list[str]] = {}
+    for cell in dict.fromkeys(book.cells.values()):
+        sign = cell.text.sign if isinstance(cell.text, NumericCell) else ""
+        if sign and not currency.is_written(sign):
+            by_sign.setdefault(sign, []).append(str(cell))
+    for sign, cells in by_sign.items():
+        others = [f"{len(cells) - 3} more"] if cells[3:] else []
+        book.warnings.append(
+            f"{listing([*cells[:3], *others])}: the number format shows {sign}, but the number as "
+            f"typed was read in the study's currency, {currency.sign}. If it is not in that, set "
+            "currency and exchange_rate."
         )
-    return found, sound
-
-
-def _observations(book: Book, sheet: str) -> str:
-    """The sheet as a plain table, or "" if it has no rows."""
-    table = []
-    for row in book.rows(sheet, layout.OBSERVATION_NOTES, ("year", "indicator", "value", "unit")):
-        before, fields = len(book.mistakes), dict[str, Any]()
-        is_count = row["indicator"].text in COUNTS
-        for name, cell in row.items():
-            if name in layout.OBSERVATION_NUMBERS:
-                whole = name == "n" or (is_count and name not in ("year", "design_effect"))
-                fields[name] = book.value(cell, "number", whole)
-            elif cell:
-                fields[name] = _label(book, name, cell)
-            if not cell and name in ("year", "indicator", "value", "unit"):
-                book.note(cell, f"{name} is empty. Fill it in, or delete the row.")
-        if len(book.mistakes) == before:
-            table.append(_observation(book, row, fields))
-    return files.to_csv(pd.DataFrame(table).dropna(axis=1, how="all")) if table else ""
-
-
-def _label(book: Book, name: str, cell: Cell) -> str:
-    choices = layout.OBSERVATION_CHOICES.get(name)
-    if choices and cell.text.casefold() not in choices:
-        book.note(cell, unknown_name(name, cell.text, choices))
-    if name == "age_group":
-        with book.blaming(cell):
-            age_range(cell.text)
-    return cell.text.casefold() if choices else str(cell.text)
-
-
-def _observation(book: Book, row: Row, fields: dict[str, Any]) -> dict[str, Any]:
-    if (fields["unit"] == "persons") != (fields["indicator"] in COUNTS):
-        book.note(row["unit"], f"{fields['indicator']} is not measured in {fields['unit']}.")
-        return fields
-    if fields["unit"] == "percent":
-        for name in ("value", "lower", "upper", "se"):
-            if fields.get(name) is not None and not row[name].text.endswith("%"):
-                fields[name] = float(f"{fields[name] / 100:.15g}")
-        fields["unit"] = "proportion"
-    own = {k: v for k, v in fields.items() if v is not None and k not in ("unit", "subpopulation")}
-    with book.blaming(row.get(impossible_field(own) or "", row["value"])):
-        one = Observation(**own)
-        has_error = one.se or one.n or (one.lower is not None and one.upper is not None)
-        if (
-            one.use == "fit"
-            and one.kind in ("survey", "antenatal")
-            and not (has_error or one.bound)
-        ):
-            book.note(
-                row.get("se", row["value"]), "a survey's row needs se, an interval or n. Add one."
-            )
-    return fields
-
-
-def _demography(book: Book) -> str:
-    columns = ("year", "urban_share", *POPULATION_COLUMNS, *FERTILITY_COLUMNS)
-    table, years = [], dict[float, str]()
-    for row in book.rows(layout.DEMOGRAPHY, columns, columns):
-        values = {k: book.value(row[k], "number", k in POPULATION_COLUMNS) for k in columns}
-        for name, value in values.items():
-            is_share = name != "year" and name not in POPULATION_COLUMNS
-            if not row[name]:
-                book.note(row[name], f"{name} is empty. Fill it in, or delete the row.")
-            elif value is not None and (value < 0 or (is_share and value > 1)):
-                allowed = "from 0 to 1" if is_share else "above 0"
-                book.note(row[name], f"{name} must be {allowed}, not {value:g}.")
-        if (
-            values["year"]
-            and years.setdefault(values["year"], row["year"].address) != row["year"].address
-        ):
-            book.note(row["year"], f"that year is also in {years[values['year']]}. Keep one.")
-        table.append(values)
-    return files.to_csv(pd.DataFrame(table))

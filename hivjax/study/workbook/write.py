@@ -24,7 +24,10 @@ _GUIDE = (
     "Amber cells are assumed, or stand in from another country. Replace them with your own figure "
     "and name its source, and they turn white.",
     "Hover over a column's title for its note. You may add rows, move columns and use formulas, "
-    "but keep the titles and the sheets' names. A column titled note is yours.",
+    "but keep the titles and the sheets' names. A column titled note is yours, and so is a sheet "
+    "whose name begins with Notes.",
+    "For your own currency, set currency and exchange_rate. Prices that you leave as they are are "
+    "converted from dollars, and those that you type are in your currency.",
     "For a newer survey, add its rows to Surveys. To add a programme, copy a row of Programmes.",
 )
 _WIDTHS = {"source": 44, "label": 28, "programme": 24, "service": 20, "indicator": 21, "groups": 19}
@@ -140,7 +143,9 @@ def _study(book: Any, content: dict[str, Any]) -> None:
         (key, item, NOTES.get(key) or NOTES.get(key.partition(".")[0], ""))
         for key, value in layout.flattened(keys)
         if key not in left_out and value != {}
-        for item in ((value or [None]) if key in ("sources", "assumptions") else [value])
+        for item in (
+            (value or [None]) if key in ("sources", "assumptions", "warnings") else [value]
+        )
     ]
     _settings(book, layout.STUDY, rows)
 

@@ -1,0 +1,107 @@
+"""The bundled prices, which are dollars, in a study that counts in another currency.
+
+A study begins with bundled figures, and its author replaces some. A figure that is still the
+bundled one is in dollars, and any other is in the study's own currency.
+"""
+
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+from hivjax import data
+from hivjax.data.units import DOLLARS
+from hivjax.errors import InputError
+from hivjax.funding.settings import DOLLARS_PER_DALY, Settings, currency_of
+from hivjax.section import Keys, Mistake
+from hivjax.study.country import filled_template
+from hivjax.text import listing
+
+# A price this many times outside the bundled range for its service is likely in another unit.
+OTHER_UNIT = 8
+_NAMED = 4
+
+
+def converted(content: dict[str, Any]) -> tuple[dict[str, Any], list[Mistake]]:
+    """A study's unchecked keys with each bundled figure marked as dollars, or why it cannot be."""
+    funding = content.get("funding")
+    if not isinstance(funding, Mapping) or currency_of(funding).is_dollars:
+        return content, []
+    currency = currency_of(funding)
+    found = list(_bundled_figures(funding, _bundled(content.get("country"))))
+    prices = list(dict.fromkeys(str(keys[1]) for keys in found if keys[0] == "programmes"))
+    if currency.rate is None:
+        if not prices:
+            return content, []
+        others = [f"{len(prices) - _NAMED} others"] if prices[_NAMED:] else []
+        text = (
+            f"the prices of {listing([*prices[:_NAMED], *others])} are still the bundled dollars. "
+            f"Give exchange_rate, in {currency.sign} to the dollar, and they will be converted."
+        )
+        return content, [Mistake(("funding", "currency"), text)]
+    for keys in found:
+        content = _marked(content, ("funding", *keys))
+    if found and isinstance(assumptions := content.get("assumptions", []), list):
+        figures = [f"the price of {name}" for name in prices[:1]] + prices[1:]
+        figures += [str(keys[0]) for keys in found if len(keys) == 1]
+        note = f"Bundled dollars were converted to {currency.sign} for {listing(figures)}."
+        content = content | {"assumptions": [*assumptions, note]}
+    return content, []
+
+
+def doubts(settings: Settings, country: str | None) -> Iterator[str]:
+    """Sums that are likely to be in another currency than the study's."""
+    bundled = _bundled(country)
+    rate = settings.money.rate
+    if rate is None:
+        for key in ("cost_per_daly", "reported_total"):
+            if getattr(settings, key) and getattr(settings, key) == bundled.get(key):
+                yield (
+                    f"{key} is still the bundled figure in dollars, and is taken as "
+                    f"{settings.currency}. Give exchange_rate to convert it, or your own figure."
+                )
+        return
+    for name, programme in settings.programmes.items():
+        alike = [x for x in bundled["programmes"].values() if x["service"] == programme.service]
+        if not alike:
+            continue
+        lowest = min(keys.get("cost_low", keys["unit_cost"]) for keys in alike)
+        highest = max(keys.get("cost_high", keys["unit_cost"]) for keys in alike)
+        dollars = programme.unit_cost / rate
+        if not lowest / OTHER_UNIT < dollars < highest * OTHER_UNIT:
+            yield (
+                f"{name} costs {settings.written(programme.unit_cost)}, but elsewhere that service "
+                f"costs {settings.written(lowest * rate)} to {settings.written(highest * rate)}. "
+                "Check its currency, and that it is for one person."
+            )
+
+
+def _bundled(country: object) -> dict[str, Any]:
+    """The `[funding]` keys that a country's study begins with."""
+    known = None
+    with suppress(InputError):  # It then has the region's prices.
+        known = data.country(str(country))
+    funding = tomllib.loads(filled_template({}, known))["funding"]
+    return {"cost_per_daly": DOLLARS_PER_DALY} | funding
+
+
+def _bundled_figures(funding: Mapping[str, Any], bundled: Mapping[str, Any]) -> Iterator[Keys]:
+    """The keys of the figures that are as bundled. A copied programme counts too."""
+    for key in ("cost_per_daly", "reported_total"):
+        if key in funding and funding[key] == bundled.get(key):
+            yield (key,)
+    programmes = funding.get("programmes")
+    for name, own in programmes.items() if isinstance(programmes, Mapping) else ():
+        if not isinstance(own, Mapping):
+            continue
+        alike = [x for x in bundled["programmes"].values() if x["service"] == own.get("service")]
+        for keys in (("unit_cost",), ("cost_low", "cost_high")):
+            if any(all(key in x and own.get(key) == x[key] for key in keys) for x in alike):
+                yield from (("programmes", name, key) for key in keys)
+
+
+def _marked(content: Any, keys: Keys) -> Any:
+    """A copy in which the figure at some keys has the dollar's sign."""
+    if not keys:
+        return f"{DOLLARS}{content:.6f}"
+    return content | {keys[0]: _marked(content[keys[0]], keys[1:])}
