@@ -51,17 +51,14 @@ def _convergence(one: Country, method: str) -> pd.DataFrame:
                 "seed": seed,
                 "draws": found.chains * found.draws,
                 "rhat": found.max_rhat,
-                "ess": found.min_ess_bulk,
+                "bulk_ess": found.min_ess_bulk,
+                "tail_ess": found.min_ess_tail,
                 "divergences": found.divergences,
+                "converged": found.converged,
                 "seconds": round(time.monotonic() - started),
             }
         )
     return pd.DataFrame(results)
-
-
-def _converged(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    converged = (table.rhat <= 1.01) & (table.ess >= 400) & (table.divergences == 0)
-    return {"convergence": table.assign(converged=converged)}
 
 
 def _prior_band(one: Country, method: str) -> pd.DataFrame:
@@ -82,6 +79,10 @@ def _held(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 QUICK = Part("quick", countries, "laplace", _whole_run, lambda table: {"quick": table})
 CONVERGENCE = Part(
-    "convergence", lambda: list(map(country, SAMPLED)), "nuts", _convergence, _converged
+    "convergence",
+    lambda: list(map(country, SAMPLED)),
+    "nuts",
+    _convergence,
+    lambda table: {"convergence": table},
 )
 PRIOR = Part("prior", countries, "prior", _prior_band, _held)
