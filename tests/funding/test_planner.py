@@ -452,7 +452,7 @@ def test_flags_take_units_and_none_is_ignored(finished, cli):
 
 
 def test_the_json_keys_of_a_country_are_the_pinned_ones(finished, cli):
-    """Programs rely on every line of json_keys.txt. Add to its end; never change a line."""
+    """Programs rely on every line of json_keys.txt. Add lines, and never change one."""
 
     def keys(prefix, content):
         content = content[0] if isinstance(content, list) and content else content
@@ -473,7 +473,6 @@ def test_the_json_keys_of_a_country_are_the_pinned_ones(finished, cli):
         for name, *arguments in commands
         for key in keys(f"{name}: ", cli(name, *arguments, "--json").json)
     }
-    Path("/tmp/keys.txt").write_text("\n".join(sorted(found)) + "\n")
     assert found == set(Path(__file__).with_name("json_keys.txt").read_text().splitlines())
 
 
