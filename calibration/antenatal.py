@@ -18,7 +18,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table")
     clinics = read_data(parser.parse_args().table, indicator="prevalence")
-    out, uganda = Output("calibration"), Study.read("uganda")
+    out = Output("calibration")
+    uganda = Study.read("uganda")
     rows = [
         replace(row, use="check")
         if (row.kind, row.indicator) == ("estimate", "prevalence")

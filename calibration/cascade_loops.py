@@ -30,7 +30,8 @@ FIVE_YEARS = np.arange(0, 70, 5)
 
 def constants(model: Cascade) -> dict[str, np.ndarray]:
     """Every parameter and, in capitals, every table. Any by age or band gets an axis of groups."""
-    labels, axes = model.group_labels(), model.axes()
+    labels = model.group_labels()
+    axes = model.axes()
     first, last = np.transpose([age_range(ages) for ages in labels["age"]])
     covers = (first <= FIVE_YEARS[:, None]) & (FIVE_YEARS[:, None] <= last)
     mean = covers / covers.sum(axis=0)
@@ -141,8 +142,10 @@ def forces(t: float, y: np.ndarray, p: Any) -> tuple[np.ndarray, np.ndarray, np.
     peers_in_all, risky_peers = np.zeros((2, len(p.peer_beta), 2))
     acute = 1 + (p.acute_infectiousness - 1) * p.ACUTE_YEARS / p.MODELLED_ACUTE_YEARS
     for g in range(len(y)):
-        sex, area = p.sex[g], p.area[g]
-        alive, infectious = y[g, SUSCEPTIBLE] + y[g, CIRCUMCISED] + y[g, ACUTE], acute * y[g, ACUTE]
+        sex = p.sex[g]
+        area = p.area[g]
+        alive = y[g, SUSCEPTIBLE] + y[g, CIRCUMCISED] + y[g, ACUTE]
+        infectious = acute * y[g, ACUTE]
         for k in range(4):
             off_art = y[g, UNDIAGNOSED + k] + y[g, DIAGNOSED + k] + y[g, INTERRUPTED + k]
             alive += off_art + y[g, SUPPRESSED + k] + y[g, UNSUPPRESSED + k]
@@ -164,11 +167,14 @@ def forces(t: float, y: np.ndarray, p: Any) -> tuple[np.ndarray, np.ndarray, np.
     log_risk = np.log(p.early_risk) * logistic(p.decline_speed * (p.decline_midpoint - t))
     for i in range(len(p.risk_drift)):
         log_risk += p.risk_drift[i] * ramp(t, DRIFT_YEARS[i], DRIFT_YEARS[i + 1])
-    risk, unprotected = np.exp(log_risk), 1 - p.CONDOM_EFFICACY * p.CONDOM_USE_IN_PAID_SEX
+    risk = np.exp(log_risk)
+    unprotected = 1 - p.CONDOM_EFFICACY * p.CONDOM_USE_IN_PAID_SEX
     older = p.age_shift * (ramp(t, p.AGE_SHIFT_YEARS[0], p.AGE_SHIFT_YEARS[1]) - 0.5)
     all_acts = np.sqrt((sought[0, 0] + sought[0, 1]) * (sought[1, 0] + sought[1, 1]))
     for g in range(len(y)):
-        other, area, key = 1 - p.sex[g], p.area[g], p.key[g]
+        other = 1 - p.sex[g]
+        area = p.area[g]
+        key = p.key[g]
         near = offered[other, area] / np.sqrt(sought[0, area] * sought[1, area])
         far = (offered[other, 0] + offered[other, 1]) / all_acts
         exposed = acts[g] * (p.assortativity * near + (1 - p.assortativity) * far)
@@ -203,10 +209,12 @@ def slope(t: float, y: np.ndarray, p: Any, dy: np.ndarray) -> tuple[float, float
     people, across, peers = forces(t, y, p)
     log_odds = p.services_in_2013 + 0.0
     for i in range(len(p.scale_up)):
-        first, last = SERVICE_YEARS[i], SERVICE_YEARS[i + 1]
+        first = SERVICE_YEARS[i]
+        last = SERVICE_YEARS[i + 1]
         log_odds += p.scale_up[i] * (ramp(t, first, last) - ramp(2013, first, last))
     begun = ramp(t, ART_BEGINS, SERVICE_YEARS[0])
-    services, reach = begun * logistic(log_odds), begun * logistic(log_odds + p.antenatal_lead)
+    services = begun * logistic(log_odds)
+    reach = begun * logistic(log_odds + p.antenatal_lead)
     routine = begun * logistic(log_odds + p.testing_lead)
     option_b = ramp(t, p.PREGNANT_ELIGIBLE[0], p.PREGNANT_ELIGIBLE[1])
     row, along = between(t, p.TREND[0])
@@ -240,7 +248,8 @@ def slope(t: float, y: np.ndarray, p: Any, dy: np.ndarray) -> tuple[float, float
 
     row, along = between(t, p.years)
     babies, infected_babies = np.zeros((2, 2))
-    infections, deaths = 0.0, 0.0
+    infections = 0.0
+    deaths = 0.0
     well_ageing, ill_ageing, log_prevalence = np.zeros((3, len(y)))
     for g in range(len(y)):
         prevalence = 1 - (y[g, SUSCEPTIBLE] + y[g, CIRCUMCISED]) / people[g]
@@ -253,7 +262,8 @@ def slope(t: float, y: np.ndarray, p: Any, dy: np.ndarray) -> tuple[float, float
         more = soft_cap(lessened, p.MOST_FORCE) * y[g, CIRCUMCISED]
         cut = sex * circumcising * p.CIRCUMCISION_BY_AGE[g] * y[g, SUSCEPTIBLE]
         chronic = y[g, ACUTE] / p.MODELLED_ACUTE_YEARS
-        dy[g, SUSCEPTIBLE], dy[g, CIRCUMCISED] = -cases - cut, cut - more
+        dy[g, SUSCEPTIBLE] = -cases - cut
+        dy[g, CIRCUMCISED] = cut - more
         dy[g, ACUTE] = cases + more - chronic
         by_age = 1 + p.child[g] * (p.child_diagnosis - 1) + p.youth[g] * (p.youth_diagnosis - 1)
         testing = p.diagnosis_rate[sex] * by_age * (p.urban_diagnosis if p.in_town[g] else 1)
@@ -263,10 +273,14 @@ def slope(t: float, y: np.ndarray, p: Any, dy: np.ndarray) -> tuple[float, float
         floor = p.art_mortality_ratio * p.regional_later_mortality * p.RECOVERED_MORTALITY[sex, g]
         floor /= 1 + p.LEFT_ON_ART[0]
         tau = p.tau[sex] * (1 + p.child[g] * (p.CHILD_LINKAGE - 1))
-        dead, passed_on = 0.0, new_mothers * cases
+        dead = 0.0
+        passed_on = new_mothers * cases
         for k in range(4):
-            u, d, i = y[g, UNDIAGNOSED + k], y[g, DIAGNOSED + k], y[g, INTERRUPTED + k]
-            s, f = y[g, SUPPRESSED + k], y[g, UNSUPPRESSED + k]
+            u = y[g, UNDIAGNOSED + k]
+            d = y[g, DIAGNOSED + k]
+            i = y[g, INTERRUPTED + k]
+            s = y[g, SUPPRESSED + k]
+            f = y[g, UNSUPPRESSED + k]
             fertility = p.FERTILITY_UNTREATED[k, g]
             tested = u * (routine[sex] * testing + services * p.TESTS_FOR_ILLNESS[k])
             pregnant = u * reach * births * fertility
@@ -321,7 +335,8 @@ def slope(t: float, y: np.ndarray, p: Any, dy: np.ndarray) -> tuple[float, float
             dy[g, state] -= (ill_leaving + ill_ageing[g]) * y[g, state]
 
     for path in range(len(p.paths)):
-        g, onward = p.paths[path, 0], p.paths[path, 1]
+        g = p.paths[path, 0]
+        onward = p.paths[path, 1]
         for state in range(STATES):
             ageing = well_ageing[g] if state < ACUTE else ill_ageing[g]
             dy[onward, state] += p.onward[path] * ageing * y[g, state]
@@ -329,7 +344,8 @@ def slope(t: float, y: np.ndarray, p: Any, dy: np.ndarray) -> tuple[float, float
     to_town = p.urbanisation_rate[row] * (1 - along) + p.urbanisation_rate[row + 1] * along
     for g in range(len(y)):
         if p.first_age[g] == 0:
-            infected, born = infected_babies[p.area[g]] / 2, babies[p.area[g]] / 2
+            infected = infected_babies[p.area[g]] / 2
+            born = babies[p.area[g]] / 2
             dy[g, SUSCEPTIBLE] += (born - infected) * (1 - p.sex[g] * p.circumcised_boys)
             dy[g, CIRCUMCISED] += (born - infected) * p.sex[g] * p.circumcised_boys
             dy[g, UNDIAGNOSED] += infected * (1 - p.fast_progressing_infants)

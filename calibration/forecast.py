@@ -47,7 +47,8 @@ def forecast(uganda: Study, cutoff: int, out: Output) -> pd.DataFrame:
 
 
 def main() -> None:
-    out, uganda = Output("calibration"), Study.read("uganda")
+    out = Output("calibration")
+    uganda = Study.read("uganda")
     table = pd.concat(forecast(uganda, cutoff, out) for cutoff in CUTOFFS)
     out.table("forecast", table.round(4))
     scores = table.assign(

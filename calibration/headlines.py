@@ -16,11 +16,9 @@ SHOWN = (
 
 def headlines(posterior: Posterior) -> dict[str, object]:
     years = sorted({year for _, year in SHOWN})
-    run, found, fit = (
-        simulate(posterior.ensemble(600), times=years),
-        posterior.diagnostics,
-        posterior.fit,
-    )
+    run = simulate(posterior.ensemble(600), times=years)
+    found = posterior.diagnostics
+    fit = posterior.fit
     row: dict[str, object] = {
         "rhat": round(found.max_rhat or 0, 3),
         "ess": round(found.min_ess_bulk or 0),

@@ -79,7 +79,8 @@ def main() -> None:
     warnings.simplefilter("ignore", HivjaxWarning)  # The table shows them.
     fits = pd.DataFrame(map(one_fit, range(SEEDS)))
     Output("calibration").table("lotka-volterra", fits.round(4))
-    right, warned = fits["gap"] <= TOLERANCE, fits["warning"] != ""
+    right = fits["gap"] <= TOLERANCE
+    warned = fits["warning"] != ""
     print(f"Of {SEEDS} fits, {right.sum()} give the reference means, and {warned.sum()} warn.")
     if wrong := fits["seed"][~right & ~warned].tolist():
         raise SystemExit(f"These seeds gave other means with no warning: {wrong}")

@@ -19,7 +19,10 @@ VARIANTS = {
 
 
 def main() -> None:
-    out, uganda, fits, plans = Output("calibration"), Study.read("uganda"), [], []
+    out = Output("calibration")
+    uganda = Study.read("uganda")
+    fits = []
+    plans = []
     plan = uganda.settings.plan
     for name, priors in VARIANTS.items():
         posterior = calibrate(uganda.model, uganda.rows, priors=priors)

@@ -16,7 +16,9 @@ from hivjax import HivjaxWarning, Observation, Study, calibrate, plotting, simul
 from hivjax.models.priors import between
 
 DATA_SETS = 1000
-DRAWS, THINNING, BINS = 150, 3, 10
+DRAWS = 150
+THINNING = 3
+BINS = 10
 # 95% of each log-normal prior lies in its range.
 RANGES = {
     "beta_mw": (0.006, 0.011),
@@ -32,7 +34,8 @@ def simulated(
 ) -> list[Observation]:
     design = [row for row in uganda.rows if (row.kind, row.use) == ("survey", "fit")]
     years = sorted({row.year for row in design})
-    run, rows = simulate(uganda.model.replace(truth), times=years), []
+    run = simulate(uganda.model.replace(truth), times=years)
+    rows = []
     for row in design:
         people = [label for label in (row.sex, row.residence) if label != "all"]
         prevalence = float(run[".".join(["prevalence", *people])][years.index(row.year)])
@@ -76,7 +79,8 @@ def rank_figure(ranks: pd.DataFrame) -> Figure:
 
 
 def main() -> None:
-    out, uganda = Output("calibration"), Study.read("uganda")
+    out = Output("calibration")
+    uganda = Study.read("uganda")
     warnings.simplefilter("ignore", HivjaxWarning)  # Short runs cannot reach an ESS of 400.
     trials = pd.DataFrame(one_trial(uganda, seed) for seed in range(DATA_SETS))
     ranks = trials.drop(columns=["divergences", "other_mode", "missed", "narrowing"])

@@ -10,7 +10,8 @@ from hivjax import run_study
 
 
 def main() -> None:
-    out, rows = Output("calibration"), []
+    out = Output("calibration")
+    rows = []
     for study in sorted(Path(__file__).with_name("zambia").glob("*.toml")):
         run = run_study(study, out.folder / f"zambia-{study.stem}")
         rows.append({"study": study.name, **headlines(run.posterior)})

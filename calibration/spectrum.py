@@ -92,7 +92,8 @@ class Given(Cascade):
 
     def needed_effort(self, t: Array, y: State) -> Array:
         """For women, men and children. Growth in the number on ART is linear in it."""
-        children, women = self.layout.aged(0, 14), self.layout.having("sex", "women")
+        children = self.layout.aged(0, 14)
+        women = self.layout.having("sex", "women")
         groups = np.array([(1 - children) * women, (1 - children) * (1 - women), children])
 
         def on_art(state: State) -> Array:
@@ -124,10 +125,8 @@ def given(file: Projection, name: str) -> Given:
 def gaps(model: Given, file: Projection, years: np.ndarray) -> dict[tuple[str, str], np.ndarray]:
     """The model's figures over the file's, less 1. NaN where the file has under 1,000 people."""
     ends = np.arange(years[0] - 1, years[-1] + 1) + 0.5 * file.is_year_end
-    run, at = (
-        simulate(model, times=np.arange(ends[0], ends[-1] + 0.1, 0.5)),
-        2 * (years - years[0] + 1),
-    )
+    run = simulate(model, times=np.arange(ends[0], ends[-1] + 0.1, 0.5))
+    at = 2 * (years - years[0] + 1)
     ours = {("new_infections", "0-14"): run["from_mothers"][at - 1]}
     for who in PEOPLE:
         plhiv, on_art, deaths = (

@@ -14,7 +14,8 @@ from hivjax.data import BUNDLED
 from hivjax.models import BehaviourChange
 from hivjax.models import behaviour_change_theory as theory
 
-ONSETS, FIRST_PREVALENCES = (7, 10), (0.005, 0.01, 0.05)
+ONSETS = (7, 10)
+FIRST_PREVALENCES = (0.005, 0.01, 0.05)
 TIMES = np.linspace(0, 25, 101).tolist()
 # UNAIDS's figures are another model's output, so few are fitted, with the default error of 15%.
 FITTED_ESTIMATES = (1990, 1993, 1996, 1999, 2002)
@@ -34,7 +35,8 @@ SUMMARY = ["median", "lower", "upper", "narrowing", "rhat", "ess_bulk"]
 def theorem_figure(model: BehaviourChange) -> Figure:
     """Figure 1: prevalence peaks where it meets a/b."""
     figure, (axes,) = plotting.panels(size=(6, 3.6))
-    found, times = theory.milestones(model), np.linspace(0, 25, 2001)
+    found = theory.milestones(model)
+    times = np.linspace(0, 25, 2001)
     a, b = theory.coefficients(model, times)
     axes.plot(TIMES, hivjax.simulate(model, times=TIMES)["prevalence"], label="φ, equations 1 to 3")
     axes.plot(TIMES[::4], theory.explicit_prevalence(model, TIMES[::4]), ".", label="φ, equation 8")

@@ -13,7 +13,8 @@ from hivjax.allocation import Budget, Problem
 from hivjax.core.simulation import restart
 from hivjax.text import words
 
-LAST_YEAR, VACCINE_YEAR = 2050, 2005
+LAST_YEAR = 2050
+VACCINE_YEAR = 2005
 _ART = {"treated_death_rate": [0.03, 0.1]}
 _RESISTANCE = _ART | {"mutation_rate": 0.05}
 _VACCINE = {"vaccine_coverage": hivjax.Steps([FIRST_YEAR, VACCINE_YEAR], [0, 0.75])}
@@ -24,7 +25,8 @@ SCENARIOS = {
     "vaccine": _RESISTANCE | _VACCINE | {"family_uptake": 1},
 }
 # The paper's sections 5 and 7, in US$: a year of ART, three doses, and the world's funds.
-ART_COST, VACCINE_COST = 1100, 3 * 0.75
+ART_COST = 1100
+VACCINE_COST = 3 * 0.75
 FUNDS = {2004: 6.1e9, 2005: 8.3e9, 2006: 8.9e9, 2007: 10e9}
 
 Runs = dict[str, dict[str, pd.DataFrame]]

@@ -27,7 +27,8 @@ SURFACES = {
 }
 # Assumed, in US$: the paper gives no costs. A person educated, one vaccinated, a year of treatment.
 COSTS = {"education": 100.0, "vaccination": 100.0, "treatment": 1100.0}
-r0, paper_r0 = jax.jit(theory.r0), jax.jit(theory.paper_r0)
+r0 = jax.jit(theory.r0)
+paper_r0 = jax.jit(theory.paper_r0)
 
 
 def reproduction_numbers() -> pd.DataFrame:
@@ -42,7 +43,8 @@ def reproduction_numbers() -> pd.DataFrame:
 
 
 def conditions() -> pd.DataFrame:
-    treatment, resistance = theory.treatment_effect(MODEL), theory.resistance_effect(MODEL)
+    treatment = theory.treatment_effect(MODEL)
+    resistance = theory.resistance_effect(MODEL)
     a = MODEL.treated_infectiousness
     found = {f"a/H_{j}": a / H for j, H in enumerate([treatment.H0, *treatment.H])}
     found |= {"K_I": resistance.K_I, "K_T": resistance.K_T}

@@ -14,7 +14,8 @@ import pandas as pd
 import hivjax
 from hivjax.models import DrugResistance
 
-FIRST_YEAR, LAST_FITTED_YEAR = 1990, 2005
+FIRST_YEAR = 1990
+LAST_FITTED_YEAR = 2005
 # Assumed: the sources give no errors.
 RELATIVE_ERRORS = {"population": 0.005, "plhiv": 0.15}
 
@@ -35,7 +36,8 @@ def read_countries() -> dict[str, pd.DataFrame]:
 
 def unchecked(figures: pd.DataFrame) -> hivjax.Model:
     """Equations 6 to 8 with a country's births and its people of 1990."""
-    births, first = figures["birth_rate"].dropna(), figures.loc[FIRST_YEAR]
+    births = figures["birth_rate"].dropna()
+    first = figures.loc[FIRST_YEAR]
     susceptible = first["population"] - first["plhiv"]
     model = DrugResistance(start=FIRST_YEAR).replace(DrugResistance.presets["diagnosis-only"])
     earlier = figures["population"][FIRST_YEAR - int(model.delay)]

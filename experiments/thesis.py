@@ -44,7 +44,8 @@ def chapter_3(out: Output) -> None:
     for name in ("figure-3.1", "figure-a.1", "figure-a.2"):
         model = load_model("two-sex-art", name)
         out.figure(name, sensitivity(model, "oat", years=YEARS, parameters=[*PRINTED_PRCC]).plot())
-    share, number = latin_hypercube("prevalence"), latin_hypercube("plhiv")
+    share = latin_hypercube("prevalence")
+    number = latin_hypercube("plhiv")
     out.figure("figure-3.3", share.plot())
     table = pd.DataFrame({"printed": PRINTED_PRCC}).rename_axis("parameter")
     table = table.join(share.table.set_index("parameter")[["prcc", "p_value"]])
@@ -57,7 +58,8 @@ def runs(out: Output, name: str, models: dict[str, hivjax.Model]) -> None:
     figure, panels = plotting.panels(len(models), 2 if len(models) == 4 else 3)
     rows = []
     for axes, (title, model) in zip(panels, models.items(), strict=True):
-        run, analysis = simulate(model, YEARS), analyze(model)
+        run = simulate(model, YEARS)
+        analysis = analyze(model)
         shares = run.by_group["infected"] / run.by_group["population"]
         for group, share in zip(model.groups, shares.T, strict=True):
             style = "-" if group.startswith("urban") else "--"

@@ -33,7 +33,8 @@ def strategy_curves(out: Output) -> None:
     costs, infections = (np.reshape(run[name], (*plans.shape[:2], -1)) for name in TOTALS)
     headline = simulate(FIGURE_6_2, 100)
     figure, panels = plotting.panels(2, size=(4.4, 4))
-    colours, dashes = [*plotting.COLOURS[:4] * 2, "black"], ["-"] * 4 + ["--"] * 4 + [":"]
+    colours = [*plotting.COLOURS[:4] * 2, "black"]
+    dashes = ["-"] * 4 + ["--"] * 4 + [":"]
     for i, (axes, years) in enumerate(zip(panels, (20, 100), strict=True)):
         for k, label in enumerate(map(words, STRATEGIES)):
             axes.plot(costs[k, :, i], infections[k, :, i], dashes[k], color=colours[k], label=label)

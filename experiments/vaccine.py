@@ -56,7 +56,8 @@ def settled_shares(model: Vaccine) -> Array:
 def screening() -> tuple[Figure, pd.DataFrame]:
     """Figure 5: one vaccine parameter at a time, over its whole range."""
     figure, panels = plotting.panels(len(SCREENED), columns=2)
-    rows, along = [], np.linspace(0, 1, 101)
+    rows = []
+    along = np.linspace(0, 1, 101)
     for name, most in VACCINE.items():
         shares = on_grid(Vaccine(), settled_shares, {name: most * along})
         for axes, column in zip(panels, shares.T, strict=True):

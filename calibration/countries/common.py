@@ -37,7 +37,9 @@ class Part:
 
     def run(self, chosen: Sequence[Country], method: str | None) -> list[str]:
         """Measure what is not yet kept and write the summaries. Returns the failures."""
-        method, tables, failures = method or self.method, [], []
+        method = method or self.method
+        tables = []
+        failures = []
         for country in chosen or self.countries():
             try:
                 tables.append(self._result(country, method))

@@ -89,9 +89,12 @@ def _forecast(one: Country, method: str) -> pd.DataFrame:
     later = [row for row in study.rows if row.use == "fit" and row.year > earlier]
     posterior = fitted(study)
     nuisance = {DISPERSION: np.tile(posterior.draws[DISPERSION].ravel(), REPEATS)}
-    before, after, rng = _survey(study, earlier), _survey(study, last), np.random.default_rng(0)
+    before = _survey(study, earlier)
+    after = _survey(study, last)
+    rng = np.random.default_rng(0)
     targets = [replace(row, use="check", age_group=ages) for (_, ages), row in after.items()]
-    predicted, results = _draws_at(targets, study, posterior), []
+    predicted = _draws_at(targets, study, posterior)
+    results = []
     for (sex, ages), row, error, modelled in zip(
         after, targets, _errors(targets), predicted, strict=True
     ):

@@ -9,7 +9,9 @@ from hivjax.funding import Planner
 COUNTRIES = ("Uganda", "Malawi", "South Africa")
 # With ART protected, the deepest cuts leave nothing to choose. So those are tried without.
 BUDGETS = {False: (0.3, 0.5), True: (0.3, 0.7, 1.0, 1.4, 2.0)}
-DRAWS, EVALUATIONS, ITERATIONS = 16, 500, 40
+DRAWS = 16
+EVALUATIONS = 500
+ITERATIONS = 40
 
 
 def main() -> None:
@@ -37,7 +39,8 @@ def _compared(asked: Planner) -> dict[str, object]:
     }
     if not plan.evidence.iterations:
         return found
-    slsqp, descent = Search(asked), Search(asked)
+    slsqp = Search(asked)
+    descent = Search(asked)
     for start in (slsqp.random_plan(0), plan._spending):
         slsqp.by_slsqp(start, ITERATIONS)
     descent.by_descent(maxiters=EVALUATIONS)

@@ -34,7 +34,8 @@ def _scenarios(whole: Planner) -> Iterator[tuple[str, str, float]]:
     def paused(share: float, months: int, *names: str) -> list[dict[str, Any]]:
         return [{"programme": name, "relative": share, "months": months} for name in names]
 
-    year, six = whole.replace(years=1), whole.replace(years=6)
+    year = whole.replace(years=1)
+    six = whole.replace(years=6)
     off = year.what_if(*paused(0.5, 6, "art", "child_art"))
     yield "half off ART for six months", "deaths in a year", _ratio(off, "deaths")
     off = year.what_if(*paused(0.5, 6, "art", "child_art", "pmtct"))

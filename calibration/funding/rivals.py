@@ -75,7 +75,8 @@ class Search:
     def by_slsqp(self, start: np.ndarray, iterations: int) -> None:
         """SciPy's, with no scaling and a far tighter tolerance than ours."""
         rows, bounds = self.region.rows
-        money, size = self.region.caps.mean(), abs(self.pro_rata) + abs(self.value(start))
+        money = self.region.caps.mean()
+        size = abs(self.pro_rata) + abs(self.value(start))
         minimize(
             lambda x: self.value(money * x.reshape(start.shape)) / size,
             start.ravel() / money,
@@ -95,7 +96,8 @@ class Search:
     def by_adam(self, steps: int) -> None:
         """optax's Adam, on the logarithms of the shares."""
         self._began = time.perf_counter()
-        logits, optimiser = np.log(self.start.clip(1e-9)), optax.adam(0.2)
+        logits = np.log(self.start.clip(1e-9))
+        optimiser = optax.adam(0.2)
         state = optimiser.init(logits)
         for _ in range(steps):
             shares = np.exp(logits) / np.exp(logits).sum(axis=1, keepdims=True)

@@ -7,7 +7,8 @@ from calibration.funding.common import OUT, planner
 from hivjax import Model, Observation, Study, calibrate
 from hivjax.funding import Plan, Planner
 
-CUT, ENDS = 0.7, ("median", "lower", "upper")
+CUT = 0.7
+ENDS = ("median", "lower", "upper")
 # Spectrum's infectiousness of everybody on ART, relative to those off it.
 SPECTRUM = dict.fromkeys(("suppressed_infectiousness", "unsuppressed_infectiousness"), 0.2)
 

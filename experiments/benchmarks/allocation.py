@@ -34,7 +34,8 @@ class Case:
     budget: float
 
     def __str__(self) -> str:
-        return f"{4 * self.periods} variables, {self.draws} draw{'s' * (self.draws > 1)}"
+        draws = "1 draw" if self.draws == 1 else f"{self.draws} draws"
+        return f"{4 * self.periods} variables, {draws}"
 
     @cached_property
     def betas(self) -> np.ndarray:
@@ -45,19 +46,23 @@ class Case:
     def outcome(self, plan: np.ndarray, rtol: float = RTOL) -> np.ndarray:
         """Mean infections and cost by SciPy, with all draws stacked in one equation."""
         mixing = np.zeros((4, 4))
-        mixing[0::2, 1::2], mixing[1::2, 0::2] = C.contacts[0::2], C.contacts[1::2]
-        other_sex, beta = (mixing > 0).astype(float), np.tile(self.betas, (2, 1))
+        mixing[0::2, 1::2] = C.contacts[0::2]
+        mixing[1::2, 0::2] = C.contacts[1::2]
+        other_sex = (mixing > 0).astype(float)
+        beta = np.tile(self.betas, (2, 1))
 
         def slope(_: float, flat: np.ndarray, linear: np.ndarray) -> np.ndarray:
             z = flat.reshape(18, -1)
             partners = other_sex @ z[:16].reshape(4, 4, -1).sum(axis=0)
-            infections, change = beta * (mixing @ z[4:8]) / partners * z[:4], linear @ z
+            infections = beta * (mixing @ z[4:8]) / partners * z[:4]
+            change = linear @ z
             change[:4] -= infections
             change[4:8] += infections
             change[16] = infections.sum(axis=0)
             return change.ravel()
 
-        z, span = np.repeat(C.start[:18], self.draws), self.years / self.periods
+        z = np.repeat(C.start[:18], self.draws)
+        span = self.years / self.periods
         for tau in plan.reshape(-1, 4):
             settings = {"rtol": rtol, "atol": rtol * 1e4, "first_step": 1.0}
             z = solve_ivp(slope, (0, span), z, args=(_linear(tau),), **settings).y[:, -1]
@@ -70,7 +75,8 @@ def _linear(tau: np.ndarray) -> np.ndarray:
 
 
 def _matrices() -> tuple[np.ndarray, np.ndarray]:
-    fixed, by_tau = np.zeros((18, 18)), np.zeros((4, 18, 18))
+    fixed = np.zeros((18, 18))
+    by_tau = np.zeros((4, 18, 18))
     for group in range(4):
         S, I, A, T = people = group + 4 * np.arange(4)
         alpha = C.progression_rate[group]
@@ -78,7 +84,8 @@ def _matrices() -> tuple[np.ndarray, np.ndarray]:
             [0, C.hiv_death_rate + alpha, C.aids_death_rate, 0]
         )
         fixed[S, people] += C.birth_rate
-        fixed[A, I], fixed[17, T] = alpha, 1
+        fixed[A, I] = alpha
+        fixed[17, T] = 1
         by_tau[group, [I, A, T, T], [I, A, I, A]] = -1, -1, 1, 1
     return fixed, by_tau
 
@@ -102,22 +109,29 @@ def by_slsqp(case: Case, start: np.ndarray) -> tuple[np.ndarray, bool]:
 
 def by_asd(case: Case, start: np.ndarray) -> tuple[np.ndarray, bool]:
     """As in Optima, each trial is scaled to spend the budget: here by a warm secant iteration."""
-    best, least, scale, slope = start, np.inf, 0.0, 0.3
+    best = start
+    least = np.inf
+    scale = 0.0
+    slope = 0.3
 
     def infections(x: np.ndarray) -> float:
         nonlocal best, least, scale, slope
-        trial, before = scale, None
+        trial = scale
+        before = None
         for _ in range(12):
             plan = np.minimum(x * np.exp(trial), 1)
             value, cost = case.outcome(plan)
             excess = np.log(cost / case.budget)
             if abs(excess) < RTOL:
                 if value < least:
-                    best, least, scale = plan, value, trial
+                    best = plan
+                    least = value
+                    scale = trial
                 return value
             if before:
                 slope = np.clip((excess - before[1]) / (trial - before[0]), 0.01, 1)
-            before, trial = (trial, excess), trial - np.clip(excess / slope, -1, 1)
+            before = (trial, excess)
+            trial = trial - np.clip(excess / slope, -1, 1)
         return np.inf
 
     # With no upper bound, because the scaling moves it.
@@ -147,7 +161,8 @@ class Entry:
 def multistart(name: str, search: Callable, case: Case) -> Entry:
     """From one rate for everybody, and then from random rates for each group."""
     levels = [np.full(4, 0.2), *np.random.default_rng(0).random((STARTS - 1, 4)) ** 2]
-    ends, began = [], time.perf_counter()
+    ends = []
+    began = time.perf_counter()
     while len(ends) < STARTS and time.perf_counter() - began < PATIENCE:
         ends.append(search(case, np.tile(levels[len(ends)], case.periods)))
     plans, finished = zip(*ends, strict=True)

@@ -32,7 +32,8 @@ def constants_of(model: Any) -> Constants:
 def by_scipy(rows: np.ndarray, c: Constants, years: float, method: str, rtol: float) -> np.ndarray:
     leaving_infected = c.death_rate + c.hiv_death_rate + c.progression_rate
     mixing = np.zeros((4, 4))
-    mixing[0::2, 1::2], mixing[1::2, 0::2] = c.contacts[0::2], c.contacts[1::2]
+    mixing[0::2, 1::2] = c.contacts[0::2]
+    mixing[1::2, 0::2] = c.contacts[1::2]
     other_sex = (mixing > 0).astype(float)
 
     def slope(_: float, z: np.ndarray, beta_c: np.ndarray, tau: np.ndarray) -> np.ndarray:
@@ -68,7 +69,11 @@ def _slope(z: np.ndarray, row: np.ndarray, c: Constants, out: np.ndarray) -> Non
         women += z[i]
         men += z[i + 1]
     for g in range(4):
-        S, I, A, T, tau = z[g], z[4 + g], z[8 + g], z[12 + g], row[2 + g]
+        S = z[g]
+        I = z[4 + g]
+        A = z[8 + g]
+        T = z[12 + g]
+        tau = row[2 + g]
         partner = 1 - g % 2
         exposure = c.contacts[g, 0] * z[4 + partner] + c.contacts[g, 1] * z[6 + partner]
         infections = row[g % 2] * exposure / (men if partner else women) * S
@@ -80,16 +85,22 @@ def _slope(z: np.ndarray, row: np.ndarray, c: Constants, out: np.ndarray) -> Non
         infected += infections
         dead += c.hiv_death_rate * I + c.aids_death_rate * A
         treated += T
-    out[16], out[17], out[18] = infected, dead, treated
+    out[16] = infected
+    out[17] = dead
+    out[18] = treated
 
 
 @numba.njit(fastmath=True, parallel=True, error_model="numpy")
 def by_numba(rows: np.ndarray, c: Constants, years: float, steps: int) -> np.ndarray:
     """Classical Runge-Kutta, with no check of its error."""
-    results, h = np.empty((len(rows), 4)), years / steps
+    results = np.empty((len(rows), 4))
+    h = years / steps
     for n in numba.prange(len(rows)):
-        row, z = rows[n], c.start.copy()
-        trial, k, total = np.empty(19), np.empty(19), np.empty(19)
+        row = rows[n]
+        z = c.start.copy()
+        trial = np.empty(19)
+        k = np.empty(19)
+        total = np.empty(19)
         for _ in range(steps):
             _slope(z, row, c, total)
             for i in range(16):

@@ -23,9 +23,13 @@ from hivjax.core.solve import solve
 from hivjax.core.solvers import FixedSteps
 
 MODEL = hivjax.load_model("cascade")
-LEAPFROG_YEARS, SWEEP_YEARS = 60, 50
-ROUNDS, CALLS = 7, 10
-SCENARIOS, CHECKED, TOLERANCE = 512, 8, 1e-5
+LEAPFROG_YEARS = 60
+SWEEP_YEARS = 50
+ROUNDS = 7
+CALLS = 10
+SCENARIOS = 512
+CHECKED = 8
+TOLERANCE = 1e-5
 FINEST = 64  # Steps a year in the solve that errors are measured against.
 SWEPT = {"beta_mw": MODEL.beta_mw, "beta_wm": MODEL.beta_wm}
 SWEPT |= {"tau.women": MODEL.tau[0], "tau.men": MODEL.tau[1]}
@@ -38,10 +42,15 @@ for _, function in inspect.getmembers(loops, inspect.isfunction):
 
 @numba.njit(fastmath=True, error_model="numpy")
 def _one(p: Any, start: float, years: int, steps_a_year: int) -> np.ndarray:
-    y, h = loops.first_state(p), 1 / steps_a_year
+    y = loops.first_state(p)
+    h = 1 / steps_a_year
     infections = deaths = 0.0
-    trial, dy = y.copy(), y.copy()
-    old, new, total, change = y.ravel(), trial.ravel(), y.copy().ravel(), dy.ravel()
+    trial = y.copy()
+    dy = y.copy()
+    old = y.ravel()
+    new = trial.ravel()
+    total = y.copy().ravel()
+    change = dy.ravel()
     for step in range(years * steps_a_year):
         for at, weight, following in ((0.0, 1, 0.5), (0.5, 2, 0.5), (0.5, 2, 1.0), (1.0, 1, 0.0)):
             infected, dead = loops.slope(start + (step + at) * h, trial, p, dy)
@@ -68,7 +77,9 @@ def records(rows: np.ndarray) -> np.ndarray:
     constants = loops.constants(MODEL)
     fields = [(name, value.dtype, value.shape) for name, value in constants.items()]
     table = np.array([tuple(constants.values())], fields).repeat(len(rows))
-    table["beta_mw"], table["beta_wm"], table["tau"] = rows[:, 0], rows[:, 1], rows[:, 2:]
+    table["beta_mw"] = rows[:, 0]
+    table["beta_wm"] = rows[:, 1]
+    table["tau"] = rows[:, 2:]
     return table
 
 
@@ -137,7 +148,8 @@ def solve_and_gradient(leapfrog_inputs: Path | None) -> None:
 def sweeps(device: str) -> None:
     middle = np.array([*SWEPT.values()])
     rows = qmc.scale(qmc.LatinHypercube(4, rng=0).random(SCENARIOS), 0.7 * middle, 1.3 * middle)
-    scenarios, table = records(rows), dict(zip(SWEPT, rows.T, strict=True))
+    scenarios = records(rows)
+    table = dict(zip(SWEPT, rows.T, strict=True))
     truth = by_numba(scenarios[:CHECKED], SWEEP_YEARS, FINEST)
 
     def ours() -> np.ndarray:

@@ -17,7 +17,8 @@ def main() -> None:
     parser.add_argument("--second", default="Malawi")
     parser.add_argument("--only", choices=("quick", "nuts"))
     given = parser.parse_args()
-    rows, new = [], {}
+    rows = []
+    new = {}
     with tempfile.TemporaryDirectory() as folder:
         baseline = common.command("run", "uganda", f"--out={folder}/uganda")
         rows.append(["`hivjax run uganda`", "empty", *baseline, ""])
@@ -25,7 +26,9 @@ def main() -> None:
             cache = Path(folder, method)
             for state, name in (("empty", given.first), (f"{given.first}'s", given.second)):
                 before = programs(cache)
-                flags = "calibrate", "--country", name, *["--quick"] * (method == "quick")
+                flags = ["calibrate", "--country", name]
+                if method == "quick":
+                    flags.append("--quick")
                 measured = common.command(
                     *flags, f"--out={cache}-{len(rows)}", JAX_COMPILATION_CACHE_DIR=str(cache)
                 )

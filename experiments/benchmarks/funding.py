@@ -7,7 +7,9 @@ import hivjax
 from calibration.funding.rivals import Search
 from experiments.benchmarks import common
 
-BUDGET, PATIENCE, ADAM_STEPS = 0.7, 50, 300
+BUDGET = 0.7
+PATIENCE = 50
+ADAM_STEPS = 300
 # A plan is of equal quality if it has all but this share of our gain over the rival's start.
 EQUAL = 0.005
 
@@ -27,7 +29,8 @@ def main() -> None:
             whole = common.command("run", "--country=Uganda", f"--out={folder}/b")
             rows.append(["`hivjax run --country Uganda`, cold", *whole])
         run = hivjax.open_run(given.run or f"{folder}/b")
-        planner, tenfold = run.planner(), run.planner(draws=320)
+        planner = run.planner()
+        tenfold = run.planner(draws=320)
     for warmed in (planner, tenfold):
         warmed.replace(budget=BUDGET).pro_rata().to_dict()
     planner.solve()
@@ -37,7 +40,9 @@ def main() -> None:
     common.print_table(["", "Seconds", "Peak memory, GB"], rows)
 
     asked = planner.replace(budget=BUDGET)
-    best, descent, adam = asked.solve().objective, Search(asked), Search(asked)
+    best = asked.solve().objective
+    descent = Search(asked)
+    adam = Search(asked)
     descent.by_descent(maxtime=PATIENCE * ours)
     adam.by_adam(ADAM_STEPS)
     rows = []

@@ -53,7 +53,8 @@ def regions() -> None:
         def run(model: hivjax.Model = model) -> None:
             jax.block_until_ready(hivjax.simulate(model, YEARS))
 
-        first, again = common.seconds(run), common.seconds(run)
+        first = common.seconds(run)
+        again = common.seconds(run)
         rows.append([count, f"{first - again:.1f}", f"{again:.3f}"])
     common.print_table(["Regions", "Compiling `simulate`, s", "Running, s"], rows[1:])
 

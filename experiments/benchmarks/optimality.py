@@ -68,9 +68,12 @@ def two_sex_equations(model: hivjax.Model) -> tuple[np.ndarray, Slope]:
     shares = np.stack([p[f"{name}_share"] for name in ("infected", "aids", "treated")])
     start = np.vstack([1 - shares.sum(axis=0), shares]) * p["population"]
     contacts = np.zeros((4, 4))
-    contacts[0::2, 1::2], contacts[1::2, 0::2] = p["contacts"][0::2], p["contacts"][1::2]
-    risk, other_sex = np.tile([p["beta_mw"], p["beta_wm"]], 2)[:, None] * contacts, contacts > 0
-    d, alpha = p["death_rate"], p["progression_rate"][:, None]
+    contacts[0::2, 1::2] = p["contacts"][0::2]
+    contacts[1::2, 0::2] = p["contacts"][1::2]
+    risk = np.tile([p["beta_mw"], p["beta_wm"]], 2)[:, None] * contacts
+    other_sex = contacts > 0
+    d = p["death_rate"]
+    alpha = p["progression_rate"][:, None]
 
     def slope(_: float, z: np.ndarray, tau: np.ndarray, __: np.ndarray) -> np.ndarray:
         S, I, A, T = z[:16].reshape(4, 4, -1)
@@ -131,9 +134,13 @@ class Reference:
 
         A delay equation is solved one delay at a time, from the dense output of the span before.
         """
-        (start, slope), columns = self.equations, np.ascontiguousarray(np.transpose(plans))
-        model, delay, count = self.model, delay_of(self.model), len(plans)
-        z, end = np.repeat(np.append(start, [0, 0]), count), model.start + self.years
+        start, slope = self.equations
+        columns = np.ascontiguousarray(np.transpose(plans))
+        model = self.model
+        delay = delay_of(self.model)
+        count = len(plans)
+        z = np.repeat(np.append(start, [0, 0]), count)
+        end = model.start + self.years
         past = None
 
         def field(t: float, z: np.ndarray) -> np.ndarray:
@@ -147,7 +154,8 @@ class Reference:
         for left in np.arange(model.start, end, length):
             span = left, min(end, left + length)
             path = solve_ivp(field, span, z, "DOP853", span[1:], first_step=1.0, **settings)
-            z, past = path.y[:, -1], path.sol
+            z = path.y[:, -1]
+            past = path.sol
         return z.reshape(-1, count)[-2:]
 
     @cached_property
@@ -209,7 +217,8 @@ class Reference:
 def references(name: str, cache: Path) -> Iterator[tuple[Reference, list[list[float]]]]:
     """For each horizon, rows of a budget and its fewest infections."""
     for years in HORIZONS[name]:
-        reference, file = Reference(name, years), cache / f"{name}-{years}.json"
+        reference = Reference(name, years)
+        file = cache / f"{name}-{years}.json"
         if not file.exists():
             cache.mkdir(parents=True, exist_ok=True)
             file.write_text(json.dumps([[b, reference.fewest(b)] for b in reference.budgets()]))
@@ -237,7 +246,8 @@ def main() -> None:
     parser.add_argument("--cache", type=Path, default=Path.home() / ".cache" / "hivjax-references")
     given = parser.parse_args()
     warnings.simplefilter("ignore", hivjax.HivjaxWarning)
-    rows, worst = [], 0.0
+    rows = []
+    worst = 0.0
     for name in given.models:
         cases = [(one, *row) for one, table in references(name, given.cache) for row in table]
         above, converged, seconds = np.array([compare(*case) for case in cases]).T

@@ -90,7 +90,8 @@ def solver_parts() -> None:
         "8,192 scenarios of `two-sex-art`, 100 years": (partial(sweep, THESIS, 100), [last_axis]),
         "8,192 scenarios of `national`, 60 years": (partial(sweep, NATIONAL, 60), [last_axis]),
     }
-    header, rows = ["As it is", *WITHOUT, DIFFRAX], []
+    header = ["As it is", *WITHOUT, DIFFRAX]
+    rows = []
     for job, (timer, changes) in jobs.items():
         timers = {header[0]: timer()}
         for name in changes:

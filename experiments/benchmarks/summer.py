@@ -38,7 +38,9 @@ def build(c: dict[str, Any], years: float) -> CompartmentalModel:
     model.stratify_with(Stratification("group", GROUPS, list("SIAT")))
     model.init_population_with_graphobject(Data(jnp.array(c["start"][:16])))
     for g, group in enumerate(GROUPS):
-        own, beta, tau = {"group": group}, Parameter(NAMES[g % 2]), Parameter(NAMES[2 + g])
+        own = {"group": group}
+        beta = Parameter(NAMES[g % 2])
+        tau = Parameter(NAMES[2 + g])
         born = Function(functools.partial(births, g), [CompartmentValues])
         infected = Function(functools.partial(force, g), [CompartmentValues, beta])
         model.add_importation_flow("birth", born, "S", False, own)
@@ -71,6 +73,7 @@ def solver(setup: str) -> Callable[[np.ndarray], Any]:
 if __name__ == "__main__":
     for line in sys.stdin:
         request = json.loads(line)
-        rows, started = np.array(request["rows"]), time.perf_counter()
+        rows = np.array(request["rows"])
+        started = time.perf_counter()
         result = np.ravel(solver(json.dumps(request["setup"]))(rows))
         print(json.dumps([time.perf_counter() - started, result.tolist()]), flush=True)

@@ -64,7 +64,8 @@ def by_hivjax(device: str, outputs: tuple[str, ...] | None, out: Path | None = N
     """The whole of `hivjax.sweep`: checking the input, solving, checking the error, any writing."""
 
     def run(rows: np.ndarray) -> tuple[float, np.ndarray]:
-        table, results = dict(zip(RANGES, rows.T, strict=True)), []
+        table = dict(zip(RANGES, rows.T, strict=True))
+        results = []
         call = partial(hivjax.sweep, outputs=outputs, device=device, out=out, overwrite=True)
         taken = common.seconds(lambda: results.append(call(MODEL, table, YEARS)))
         return taken, np.stack([results[0][name] for name in OUTPUTS], axis=1)
@@ -127,7 +128,8 @@ def main() -> None:
             yield Entrant(name, timed(by_numba, CONSTANTS, YEARS, steps), SCENARIOS // 4, compiling)
 
     with summer_in(given.summer) as summer, tempfile.TemporaryDirectory() as folder:
-        ours, file = partial(by_hivjax, given.device), Path(folder) / "results.parquet"
+        ours = partial(by_hivjax, given.device)
+        file = Path(folder) / "results.parquet"
         batch = 256 * numba.get_num_threads()
         ladders = [
             [Entrant("hivjax", ours(OUTPUTS), SCENARIOS)],

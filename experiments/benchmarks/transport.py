@@ -19,7 +19,8 @@ from hivjax.inference.log_posterior import LogPosterior, energy_and_gradient
 from hivjax.inference.nuts import Chains
 from hivjax.inference.transport import TransportMap, fit_transport
 
-CHAINS, WARMUP = 4, 150
+CHAINS = 4
+WARMUP = 150
 
 
 def counted(counts: list[int], density: LogPosterior, transport: TransportMap) -> EnergyAndGradient:
@@ -36,7 +37,8 @@ def one_run(
     density: LogPosterior, mode: Affine, couplings: bool, draws: int, seed: int
 ) -> list[Any]:
     """The least ESS, steps a draw and divergences; then gradients and CPU seconds to `MIN_ESS`."""
-    rng, counts = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    counts = []
     transport = TransportMap.identity(density.size)._replace(laplace=mode)
     if not couplings:
         transport = transport._replace(couplings=())

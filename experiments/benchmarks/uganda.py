@@ -59,7 +59,8 @@ def by_defaults(uganda: Study, warmup: int, draws: int) -> list[Any]:
 
         return jax.lax.scan(step, kernel.init(key, warmup, start), length=warmup + draws)[1]
 
-    keys, found = jax.random.split(jax.random.PRNGKey(0), jax.local_device_count()), []
+    keys = jax.random.split(jax.random.PRNGKey(0), jax.local_device_count())
+    found = []
     jitted = jax.jit(lambda keys: sharded_map(chain, keys))
     compiling = common.seconds(lambda: found.append(jitted.lower(keys).compile()))
     taken = common.seconds(lambda: found.extend(jax.device_get(found.pop()(keys))))
@@ -80,7 +81,8 @@ def by_hivjax(uganda: Study) -> list[Any]:
     first, taken = (
         common.seconds(lambda: fits.append(calibrate(uganda.model, uganda.rows))) for _ in range(2)
     )
-    found, steps = fits[1].diagnostics, fits[1].to_xarray()["sample_stats"]["n_steps"].mean()
+    found = fits[1].diagnostics
+    steps = fits[1].to_xarray()["sample_stats"]["n_steps"].mean()
     shape = found.chains, found.draws
     return [shape, found.min_ess_bulk, float(steps), found.divergences, taken, first - taken]
 

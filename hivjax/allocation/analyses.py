@@ -97,12 +97,14 @@ def trace_frontier(
     report: Callable[[float], None],
 ) -> Frontier:
     """The best plan at each of increasing budgets. `optimum` is that at the problem's own."""
-    own, known = problem.caps.amount if optimum else None, [optimum._rates] if optimum else []
+    own = problem.caps.amount if optimum else None
+    known = [optimum._rates] if optimum else []
     chosen = next((i for i, x in enumerate(amounts) if own and abs(x / own - 1) < 1e-12), None)
     harmless = 0.0  # The least budget with which no group's deaths need rise.
     if NoGroupWorseOff() in problem.requirements:
         least = problem.with_fewer_starts(3).cheapest()
-        harmless, known = least.budget or 0.0, [*known, least._rates]
+        harmless = least.budget or 0.0
+        known = [*known, least._rates]
 
     def solve(one: Formulation, warm_starts: Sequence[np.ndarray]) -> Allocation:
         cut = (one.caps.amount or 0.0) * (1 + TOLERANCE) < harmless
@@ -125,7 +127,8 @@ def trace_frontier(
 
 def value_of_information(problem: Formulation, optimum: Allocation) -> InformationValue:
     """Plan anew for each of as many held-out draws as the optimiser had."""
-    count, tail = len(problem.evaluator.own), problem.objective.tail
+    count = len(problem.evaluator.own)
+    tail = problem.objective.tail
     if count < 2 or len(problem.evaluator.held_out) < count:
         raise InputError(
             "The value of information needs an ensemble, such as a calibrated run's draws, with "
@@ -144,7 +147,8 @@ def value_of_information(problem: Formulation, optimum: Allocation) -> Informati
     variables = Variables.of(problem.low, problem.high, index)
     plans, solution = informed.solve(informed.nlp(rows, [optimum._rates], variables=variables))
     after = evaluator.follow(problem.coefficients, plans, evaluator.own)
-    old, new = before[:, -1, 0], after[:, -1, 0]
+    old = before[:, -1, 0]
+    new = after[:, -1, 0]
     objective = tail_mean(old, tail)
     value = max(0.0, objective - tail_mean(new, tail))
     # Money that only moves between draws is no gain, so charge for it before taking the spread.
@@ -155,7 +159,8 @@ def value_of_information(problem: Formulation, optimum: Allocation) -> Informati
     error = 1.96 * float(gains.std(ddof=1)) / count**0.5
     money = None if optimum.marginal_cost is None else value * optimum.marginal_cost
     share = value / objective if objective else 0.0
-    lower, upper = max(0.0, value - error), value + error
+    lower = max(0.0, value - error)
+    upper = value + error
     return InformationValue(value, lower, upper, share, money, count, solution.evidence)
 
 
@@ -273,7 +278,9 @@ class Comparison:
         others: Mapping[str, Outcome | Infeasible],
         rows: Sequence[LinearConstraint] = (),
     ) -> None:
-        self.baseline, self._others, self._rows = baseline, dict(others), rows
+        self.baseline = baseline
+        self._others = dict(others)
+        self._rows = rows
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._others)
@@ -327,7 +334,8 @@ class Comparison:
                 _more_deaths(self.baseline),
             ]
         )
-        notes, outside = [], []
+        notes = []
+        outside = []
         for row in map(self._row, self):
             if row["refused"]:
                 notes.append(f"{row['name']}: {row['refused']}")

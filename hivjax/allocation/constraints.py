@@ -43,7 +43,8 @@ def as_arrays(
 ) -> list[np.ndarray]:
     """Each term's year, column and factor, and each row's bound. Spare rows always hold."""
     position = {name: i for i, name in enumerate(columns)}
-    terms, bounds = np.zeros((3, size, 2)), np.ones(size)
+    terms = np.zeros((3, size, 2))
+    bounds = np.ones(size)
     for i, row in enumerate(rows):
         bounds[i] = row.bound / row.scale
         for j, (factor, column, year) in enumerate(row.terms):
@@ -218,7 +219,8 @@ class Target:
         return self.at_most if self.at_least is None else self.at_least  # type: ignore[return-value]
 
     def limits(self, space: DecisionSpace, status_quo: Trajectory) -> list[LinearConstraint]:
-        output, year = space.quantity(self.output).output, space.year("A target's date", self.by)
+        output = space.quantity(self.output).output
+        year = space.year("A target's date", self.by)
         if self.relative and output.cumulative:
             raise InputError(f"{self.output} starts from 0, so its target cannot be relative.")
         if output.unit == "share" and not self.relative:
@@ -280,12 +282,14 @@ def allowed_range(
     facts = [model.parameters()[name.partition(".")[0]] for name in space.controls]
     least = np.array([max(0.0, fact.low) for fact in facts])
     most = np.array([fact.high for fact in facts]) / ratios.max(axis=0)
-    low, high = least, np.full(len(facts), limits.number("max_rate", max_rate, 0, 100))
+    low = least
+    high = np.full(len(facts), limits.number("max_rate", max_rate, 0, 100))
     for bound in sorted(bounds, key=lambda bound: -bound.covers(space).sum()):
         covered = bound.covers(space)
         low = low if bound.low is None else np.where(covered, bound.low, low)
         high = high if bound.high is None else np.where(covered, bound.high, high)
-    low, high = np.maximum(low, least), np.minimum(high, most)
+    low = np.maximum(low, least)
+    high = np.minimum(high, most)
     for name, bottom, top in zip(space.controls, low, high, strict=True):
         if bottom > top:
             raise InputError(

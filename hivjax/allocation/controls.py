@@ -21,7 +21,9 @@ from hivjax.core.utils import as_floats
 from hivjax.errors import InputError, unknown_name
 
 # A trajectory's running totals, named unlike any output. COST is discounted, and SPENT is not.
-OBJECTIVE, COST, SPENT = "total objective", "total cost", "total spent"
+OBJECTIVE = "total objective"
+COST = "total cost"
+SPENT = "total spent"
 
 Trajectory = Mapping[str, np.ndarray]
 """By output or running total, an array whose last axis is the plan's years."""
@@ -64,7 +66,8 @@ class DecisionSpace:
     ) -> "DecisionSpace":
         marks = output_times(model.start, limits.duration(years))
         dates = _period_starts(periods, marks[0], marks[-1])
-        labels, declared = model.axes(), outputs_of(model)
+        labels = model.axes()
+        declared = outputs_of(model)
         for name in (name for p in programmes for name in (p.person_years, p.starts, p.coverage)):
             if name and name not in declared:
                 raise unknown_name("output of a programme", name, declared)
@@ -120,7 +123,8 @@ class DecisionSpace:
     @cached_property
     def cells_served(self) -> np.ndarray:
         """Controls by the model's cells: whether those people bear the control's labels."""
-        cells, axes = self.strata.cells, self.strata.axes
+        cells = self.strata.cells
+        axes = self.strata.axes
         by_axis = {axis: np.array([cell.get(axis, "") for cell in cells]) for axis in axes}
         served = np.ones((len(self.controls), len(cells)), bool)
         for row, (_, labels) in zip(served, self._elements, strict=True):
@@ -179,7 +183,8 @@ class DecisionSpace:
 
     def split(self, plan: Any) -> dict[str, Any]:
         """An array whose last axis is `controls`, as an array for each parameter."""
-        parts, first = {}, 0
+        parts = {}
+        first = 0
         for programme, axes in zip(self.programmes, self.axes, strict=True):
             shape = tuple(len(labels) for _, labels in axes)
             last = first + math.prod(shape)
@@ -193,7 +198,8 @@ class DecisionSpace:
             raise InputError(f"A plan gives rates by name, as {{'tau': 0.1}}, not {given!r}.")
         plan = plan.copy()
         for name in sorted(given, key=lambda name: str(name).count(".")):
-            elements, shape = model.elements(name), model.shape(name)
+            elements = model.elements(name)
+            shape = model.shape(name)
             if elements[0] not in self.controls:
                 raise unknown_name("control", name, self.controls)
             rows = as_floats(name, given[name])
@@ -209,7 +215,8 @@ class DecisionSpace:
         rows = []
         for control, (programme, _) in zip(self.controls, self._elements, strict=True):
             part = control.removeprefix(programme.parameter)
-            coverage, account = f"{programme.coverage}{part}", f"{programme.name}{part}"
+            coverage = f"{programme.coverage}{part}"
+            account = f"{programme.name}{part}"
             known = coverage if coverage in self.coverages else None
             rows.append((control, known, account if account in self.accounts else None))
         return rows

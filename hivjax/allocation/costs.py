@@ -108,7 +108,8 @@ def usual_variants(
     costs: Mapping[Programme, Cost], space: DecisionSpace
 ) -> dict[str, dict[str, Cost]]:
     """Other unit costs that a planner could as well have assumed, under a label for each change."""
-    given, groups = {programme.name: cost for programme, cost in costs.items()}, space.groups
+    given = {programme.name: cost for programme, cost in costs.items()}
+    groups = space.groups
     variants: dict[str, dict[str, Cost]] = {}
     for name, cost in given.items():
         per_year, per_start, _ = cost.table(groups)
@@ -167,7 +168,8 @@ def _by_group(name: str, value: ByGroup, groups: Sequence[str]) -> np.ndarray:
         if missing := [group for group in groups if group not in value]:
             raise InputError(f"{name} has no value for {missing[0]}. Give one for every group.")
         value = [value[group] for group in groups]
-    numbers, size = _numbers(name, value), max(1, len(groups))
+    numbers = _numbers(name, value)
+    size = max(1, len(groups))
     if len(numbers) not in (1, size):
         wanted = f" or {size}, one for each group" if groups else ""
         raise InputError(f"{name} takes one number{wanted}, but it got {len(numbers)}.")
@@ -271,7 +273,8 @@ class Caps(NamedTuple):
     def needed_for(self, spent: "Caps") -> float:
         """The `amount` to which these caps must be resized to allow `spent`."""
         unit = self.resized(1.0)
-        caps, used = np.append(unit.total, unit.yearly), np.append(spent.total, spent.yearly)
+        caps = np.append(unit.total, unit.yearly)
+        used = np.append(spent.total, spent.yearly)
         with np.errstate(divide="ignore"):
             return float(np.max(used[used > 0] / caps[used > 0], initial=0.0))
 

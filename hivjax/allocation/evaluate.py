@@ -27,7 +27,8 @@ from hivjax.core.utils import ratio
 # they are half as long, since the solver's error is then far below that of sampling.
 _MANY_MEMBERS = 256
 # Solves in one call: as many as fit a CPU core's cache, or as fill an accelerator.
-_CPU_BATCH, _ACCELERATOR_BATCH = 32, 4096
+_CPU_BATCH = 32
+_ACCELERATOR_BATCH = 4096
 _REMEMBERED_BYTES = 100_000_000
 
 
@@ -70,9 +71,11 @@ class Evaluator:
         self, coefficients: Coefficients, plans: np.ndarray | None, members: np.ndarray
     ) -> np.ndarray:
         """Members by years by `columns`, under one plan, one for each, or none: the status quo."""
-        count, size = len(members), self._batch_size
+        count = len(members)
+        size = self._batch_size
         rates = np.zeros(self.space.shape) if plans is None else plans
-        rates, program = rates * self.ratios[members, None], self._program
+        rates = rates * self.ratios[members, None]
+        program = self._program
         batches = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
         planned = np.array(plans is not None)
         found = in_threads(
@@ -92,7 +95,8 @@ class Evaluator:
         keys = [(coefficients.key, few, plan.tobytes()) for plan in plans]
         found = {key: self._own_results.get(key) for key in keys}
         new = list({k: plan for k, plan in zip(keys, plans, strict=True) if not found[k]}.items())
-        shape, at_once = (len(own), *self.space.shape), max(1, 4096 // len(own))
+        shape = (len(own), *self.space.shape)
+        at_once = max(1, 4096 // len(own))
         for first in range(0, len(new), at_once):
             part = dict(new[first : first + at_once])
             each = np.concatenate([np.broadcast_to(plan, shape) for plan in part.values()])
@@ -121,7 +125,8 @@ class Evaluator:
         members the sample is also balanced: it responds to the `probes` as they all do.
         """
         usual = self._totals(coefficients, None)
-        ranked, count = np.argsort(usual[:, 0]), len(self.own)
+        ranked = np.argsort(usual[:, 0])
+        count = len(self.own)
         along = (np.arange(count) + np.random.default_rng(seed).random()) / count
         own = ranked[(along * len(ranked)).astype(int)]
         if len(ranked) >= 8 * count:
@@ -166,7 +171,8 @@ class Evaluator:
 
     @cached_property
     def _program(self) -> Callable[..., Any]:
-        space, size = self.space, self._batch_size
+        space = self.space
+        size = self._batch_size
         costs = [Cost()] * len(space.programmes)
         examples = (
             Coefficients.of(space, costs, 0.0, Objective(infections=1)),
@@ -193,7 +199,8 @@ def _standardised(features: np.ndarray) -> np.ndarray:
 
 def _balanced(chosen: np.ndarray, ranked: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Swap members within their strata until the sample's mean scores are near zero."""
-    chosen, total = chosen.copy(), scores[chosen].sum(axis=0)
+    chosen = chosen.copy()
+    total = scores[chosen].sum(axis=0)
     for i, stratum in [*enumerate(_strata(ranked, len(chosen)))] * 5:
         total -= scores[chosen[i]]
         chosen[i] = stratum[np.argmin(((total + scores[stratum]) ** 2).sum(axis=1))]
@@ -217,7 +224,10 @@ class _Schedule(Curve):
     def __init__(
         self, times: tuple[float, ...], values: Array, own: Any = None, planned: Any = None
     ) -> None:
-        self.times, self.values, self.own, self.planned = times, values, own, planned
+        self.times = times
+        self.values = values
+        self.own = own
+        self.planned = planned
 
     def __call__(self, t: ArrayLike) -> Array:
         period = jnp.sum(t >= np.array(self.times[1:])) if len(self.times) > 1 else 0
@@ -306,7 +316,8 @@ def _running_totals(
 
 def _spending(space: DecisionSpace, programme: Programme, table: Array, rates: Counts) -> Array:
     """Money a year in each group. The groups share alike in paying for anyone who is in none."""
-    strata, outside = space.strata, 1 - space.strata.membership.sum(axis=1)
+    strata = space.strata
+    outside = 1 - space.strata.membership.sum(axis=1)
 
     def paid_for(name: str | None) -> Any:
         if not name:
@@ -329,5 +340,6 @@ def _outputs(space: DecisionSpace, counts: Counts) -> Array:
 
 
 def _by_group(space: DecisionSpace, name: str, counts: Counts) -> Array:
-    part, per = space.strata.by_group(counts[name]), space.quantity(name).output.per
+    part = space.strata.by_group(counts[name])
+    per = space.quantity(name).output.per
     return ratio(part, space.strata.by_group(counts[per])) if per else part

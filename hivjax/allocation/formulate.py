@@ -139,8 +139,10 @@ class Formulation:
         variables: Variables | None = None,
     ) -> NLP:
         """Minimise the objective, or if there are `minimax` rows the largest excess among those."""
-        evaluator, variables = self.evaluator, variables or self.variables
-        draws, rows = len(evaluator.own), [*constraints, *minimax]
+        evaluator = self.evaluator
+        variables = variables or self.variables
+        draws = len(evaluator.own)
+        rows = [*constraints, *minimax]
         parameters = self._parameters(variables, rows, bool(minimax))
         weights = np.zeros(len(parameters.used))
         weights[:draws] = 0 if minimax else min(1, 1 / (self.objective.tail * draws))
@@ -213,7 +215,8 @@ class Formulation:
     def least_harmful(self, warm_starts: Sequence[np.ndarray]) -> Allocation:
         """Where `NoGroupWorseOff` cannot be met, the plan whose largest rise in deaths is least."""
         others = tuple(one for one in self.requirements if one != NoGroupWorseOff())
-        relaxed, rises = replace(self, requirements=others), [r for r in self.rows if r.held_out]
+        relaxed = replace(self, requirements=others)
+        rises = [r for r in self.rows if r.held_out]
         nlp = self.nlp(relaxed.rows, [*warm_starts, *relaxed.feasible_plans(warm_starts)], rises)
         found = relaxed._allocation(*self.solve(nlp))
         note = (
@@ -229,7 +232,8 @@ class Formulation:
 
     def check_gradient(self, plan: np.ndarray) -> None:
         """Refuse a gradient that finite differences contradict."""
-        names, point = self.space.controls * len(self.space.periods), self.variables.point(plan)
+        names = self.space.controls * len(self.space.periods)
+        point = self.variables.point(plan)
 
         def function(x: np.ndarray) -> tuple[float, np.ndarray]:
             found = self._probed(np.append(x, point[len(x) :]))
@@ -241,7 +245,8 @@ class Formulation:
         """The search's relative error in the objective and the cost, against the finer solve."""
         parameters, start = self._probe
         (fine,) = self.evaluator.on_own_draws(self.coefficients, [plan])
-        draws, exact = len(fine[0]), parameters.rows(*fine) * start.scale
+        draws = len(fine[0])
+        exact = parameters.rows(*fine) * start.scale
         rough = self._probed(self.variables.point(plan)).values
         ours, theirs = (np.array([v[:draws].mean(), v[draws]]) for v in (rough, exact))
         return float(np.max(np.abs(ours - theirs) / np.maximum(np.abs(theirs), 1e-12)))
@@ -249,7 +254,8 @@ class Formulation:
     @cached_property
     def _reach(self) -> np.ndarray:
         """For each control, the people with HIV in the groups that it serves."""
-        space, usual = self.space, self.status_quo._expected
+        space = self.space
+        usual = self.status_quo._expected
         people = [usual[key].mean() for key in space.totals_by_group("people with HIV").values()]
         return (space.cells_served @ space.strata.membership > 0) @ people
 
@@ -260,12 +266,11 @@ class Formulation:
             self.variables, [LinearConstraint(((1, COST, -1),), 0)], False
         )
         (fine,) = self.evaluator.on_own_draws(self.coefficients, [self.high[None]])
-        values, draws = np.abs(parameters.rows(*fine)), len(self.evaluator.own)
+        values = np.abs(parameters.rows(*fine))
+        draws = len(self.evaluator.own)
         rows = np.arange(len(values))
-        sizes, weights = (
-            np.where(rows < draws, values[:draws].mean(), values),
-            (rows < draws) / draws,
-        )
+        sizes = np.where(rows < draws, values[:draws].mean(), values)
+        weights = (rows < draws) / draws
         start = auglag.Start(None, weights + (rows == draws), 1e-15, weights, 1.0, evaluations=1)
         return parameters, start._replace(scale=1 / np.where(sizes > 0, sizes, 1.0))
 
@@ -277,7 +282,8 @@ class Formulation:
     def _parameters(
         self, variables: Variables, rows: Sequence[LinearConstraint], minimax: bool
     ) -> _Parameters:
-        own, size = self.evaluator.own, _ROWS * (1 + len(rows) // _ROWS)
+        own = self.evaluator.own
+        size = _ROWS * (1 + len(rows) // _ROWS)
         *terms, bounds = as_arrays(rows, columns(self.space), size)
         used = np.append(np.full(len(own), 1.0 - minimax), np.ones(size))
         bounds = np.append(np.full(len(own), float(minimax)), bounds)
@@ -285,7 +291,9 @@ class Formulation:
         return _Parameters(self.coefficients, variables, ratios, terms, used, bounds)
 
     def _local_search(self, example: _Parameters) -> multistart.LocalSearch:
-        evaluator, x, rows = self.evaluator, example.variables.origin, example.used
+        evaluator = self.evaluator
+        x = example.variables.origin
+        rows = example.used
         if (shape := (len(x), len(rows))) not in evaluator.searches:
             size = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
             starts = multistart.stacked([auglag.Start(x, rows, 0.0, rows, x)], size)
@@ -342,7 +350,8 @@ class Formulation:
         return " and ".join(map(str, self.requirements))
 
     def _allocation(self, plans: np.ndarray, solution: Solution) -> Allocation:
-        plan, evidence = plans[0], solution.evidence
+        plan = plans[0]
+        evidence = solution.evidence
         outcome = self.outcome(plan)
         if not evidence.converged:
             warning = (
@@ -355,7 +364,8 @@ class Formulation:
         pairs = zip(self.budget_rows, solution.multipliers[len(plans) :], strict=False)
         gain = sum(multiplier * row.bound / row.scale for row, multiplier in pairs)
         free = ((plan > self.low) & (plan < self.high)).any()
-        amount, binds = self.caps.amount, free and gain > 1e-9 * abs(outcome.objective)
+        amount = self.caps.amount
+        binds = free and gain > 1e-9 * abs(outcome.objective)
         return Allocation(
             **vars(outcome),
             evidence=evidence,

@@ -150,7 +150,8 @@ def accrual(
     discount = weights.discount
     lost = jnp.where(weights.years_per_death > 0, weights.years_per_death, space.years[-1] - t)
     worth = jnp.where(discount > 0, -jnp.expm1(-discount * lost) / (discount + 1e-300), lost)
-    infections, deaths = rates["new_infections"].sum(), rates["hiv_deaths"].sum()
+    infections = rates["new_infections"].sum()
+    deaths = rates["hiv_deaths"].sum()
     per_infection, per_death, per_life_year = weights.outcomes
     burden = per_infection * infections + (per_death + per_life_year * worth) * deaths
     burden += weighted_outputs(space, weights, rates, cumulative=True)

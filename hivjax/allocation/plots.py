@@ -48,7 +48,8 @@ def comparison(content: Content) -> plotting.Figure:
 def frontier(content: Content) -> plotting.Figure:
     figure, panels = plotting.panels(3, size=(3.8, 3.0))
     infections, marginal, spending = panels
-    points, status_quo = content["points"], content["status_quo"]
+    points = content["points"]
+    status_quo = content["status_quo"]
     budgets = [point["budget"] for point in points]
     totals = [point["held_out"]["infections"] for point in points]
     by_part = {part: [total[part] for total in totals] for part in totals[0]}
@@ -82,8 +83,10 @@ def frontier(content: Content) -> plotting.Figure:
 def _coverage_label(plan: Content, key: str) -> str:
     """Its group, and with several programmes which one's coverage it is."""
     output, _, group = key.partition(".")
-    several = len({p["coverage"] for p in plan["programmes"]} - {None}) > 1
-    return f"{plotting.plain(plan['labels'][output])}: " * several + _label(group or "all")
+    label = _label(group or "all")
+    if len({p["coverage"] for p in plan["programmes"]} - {None}) > 1:
+        return f"{plotting.plain(plan['labels'][output])}: {label}"
+    return label
 
 
 def _label(name: str) -> str:

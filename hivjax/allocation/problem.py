@@ -113,7 +113,8 @@ class Problem:
         self._budget = budget if isinstance(budget, Budget | None) else Budget(budget)
         self._progress = progress
         self._relaxed: dict[str, Allocation] = {}
-        costs, aim = programme_costs(model, unit_cost), as_objective(objective)
+        costs = programme_costs(model, unit_cost)
+        aim = as_objective(objective)
         constraints = as_constraints(constraints)
         bounds = [one for one in constraints if isinstance(one, Bounds)]
         requirements = tuple(one for one in constraints if not isinstance(one, Bounds))
@@ -277,7 +278,8 @@ class Problem:
         if variants is None:
             variants = usual_variants(self._stated.costs, self._stated.space)
         problems = [self._costing(unit_cost) for unit_cost in variants.values()]
-        optimum, report = self.solve(), partial(self._progress, "Varying the costs")
+        optimum = self.solve()
+        report = partial(self._progress, "Varying the costs")
         plans = analyses.optima(problems, [optimum._rates], report)
         return Comparison(optimum, dict(zip(map(str, variants), plans, strict=True)))
 
@@ -377,10 +379,8 @@ def _ratios_to_mean(rates: np.ndarray) -> np.ndarray:
 def _accurate(problem: Formulation) -> Formulation:
     """The problem, with steps that are short enough at its lowest and highest rates."""
     for _ in range(7):
-        evaluator, errors = (
-            problem.evaluator,
-            map(problem.solver_error, (problem.low, problem.high)),
-        )
+        evaluator = problem.evaluator
+        errors = map(problem.solver_error, (problem.low, problem.high))
         usual = evaluator.follow(problem.coefficients, None, evaluator.own)
         if np.isfinite(usual).all() and all(error <= _ROUGHEST for error in errors):
             return problem

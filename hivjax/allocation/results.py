@@ -107,7 +107,9 @@ class Outcome:
     @property
     def averted_by_group(self) -> dict[str, dict[str, Interval]]:
         """Infections and deaths averted in each group. A model without groups has one, "all"."""
-        before, after, space = self.status_quo._final, self._final, self._space
+        before = self.status_quo._final
+        after = self._final
+        space = self._space
         found: dict[str, dict[str, Interval]] = {}
         for outcome in ("infections", "deaths"):
             for group, column in space.totals_by_group(outcome).items():
@@ -117,7 +119,8 @@ class Outcome:
     @property
     def worse_off(self) -> dict[str, list[str]]:
         """The groups whose expected deaths or infections exceed the status quo's, and which do."""
-        before, after = self.status_quo._final, self._final
+        before = self.status_quo._final
+        after = self._final
         found: dict[str, list[str]] = {}
         for outcome in ("deaths", "infections"):
             for group, column in self._space.totals_by_group(outcome).items():
@@ -173,7 +176,9 @@ class Outcome:
         """A row for each period and control. Coverage and spending are the whole plan's."""
         import pandas as pd
 
-        space, coverage, spending = self._space, self.final_coverage, self.spending
+        space = self._space
+        coverage = self.final_coverage
+        spending = self.spending
         rows = [
             {
                 "period": period,
@@ -202,11 +207,9 @@ class Outcome:
         for i, name in enumerate(self._space.controls):
             row = (self.status_quo._rates[0, i], *self._rates[:, i])
             rates.append([name, *(f"{rate:.4g}" for rate in row)])
-        totals, averted, held_out = (
-            [["", "status quo", "plan", "averted"]],
-            self.averted,
-            self.held_out,
-        )
+        totals = [["", "status quo", "plan", "averted"]]
+        averted = self.averted
+        held_out = self.held_out
         for name, before in self.status_quo.held_out.items():
             cells = (before, held_out[name], averted.get(name, ""))
             totals.append([name.replace("_", " "), *map(str, cells)])
@@ -218,7 +221,8 @@ class Outcome:
         return f"{means} {figure(self.objective)} at a cost of {figure(self.cost)}"
 
     def _who_loses(self) -> list[str]:
-        averted, lines = self.averted_by_group, []
+        averted = self.averted_by_group
+        lines = []
         for group, outcomes in self.worse_off.items():
             who = words(group).lower() if self._space.groups else "everybody together"
             rises = [f"{_negated(averted[group][name])} more {name}" for name in outcomes]
@@ -237,9 +241,11 @@ class Outcome:
     def _group_table(self) -> list[str]:
         """With the means too, as those are what `worse_off` and `NoGroupWorseOff` are about."""
         means = max(self._draws) > 1
-        table = [["averted", "infections", "deaths", *["mean infections", "mean deaths"] * means]]
+        table = [["averted", "infections", "deaths"]]
+        if means:
+            table[0] += ["mean infections", "mean deaths"]
         for group, averted in self.averted_by_group.items():
-            expected = [figure(one.mean) for one in averted.values()] * means
+            expected = [figure(one.mean) for one in averted.values()] if means else []
             table.append([words(group).lower(), *map(str, averted.values()), *expected])
         return aligned(table) if self._space.groups else []
 
@@ -247,7 +253,8 @@ class Outcome:
         return {k: self._final[v] for k, v in (_TOTALS | {"prevalence": "prevalence"}).items()}
 
     def _beyond(self, other: Outcome) -> dict[str, Interval]:
-        mine, theirs = self._totals(), other._totals()
+        mine = self._totals()
+        theirs = other._totals()
         return {k: Interval.of(mine[k] - theirs[k]) for k in mine if k != "prevalence"}
 
     def _chance_to_beat(self, other: Outcome) -> float:
@@ -286,15 +293,18 @@ class Allocation(Outcome):
         return content | ({"status_quo": self.status_quo.to_dict()} if paths else {})
 
     def _paragraphs(self) -> list[list[str]]:
-        margin = f"Averting one more unit would cost {figure(self.marginal_cost)}."
-        closing = [margin] * (self.marginal_cost is not None) + [f"{self.evidence}."]
-        return [*super()._paragraphs(), [*closing, *self.assumptions]]
+        closing = [f"{self.evidence}.", *self.assumptions]
+        if self.marginal_cost is not None:
+            closing.insert(0, f"Averting one more unit would cost {figure(self.marginal_cost)}.")
+        return [*super()._paragraphs(), closing]
 
     def _headline(self) -> str:
         line = super()._headline()
         if math.isfinite(self._caps.total):
             line += f", within a budget of {figure(self._caps.total)}"
-        return line + ", within each year's cap" * bool(np.isfinite(self._caps.yearly).any())
+        if np.isfinite(self._caps.yearly).any():
+            line += ", within each year's cap"
+        return line
 
 
 class Infeasible(InputError):
@@ -309,7 +319,8 @@ class Infeasible(InputError):
         self, message: str, nearest: Outcome | None = None, least_budget: float | None = None
     ) -> None:
         super().__init__(message)
-        self.nearest, self.least_budget = nearest, least_budget
+        self.nearest = nearest
+        self.least_budget = least_budget
 
 
 def _intervals(draws: Mapping[str, np.ndarray]) -> dict[str, Interval]:

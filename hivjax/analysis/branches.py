@@ -44,7 +44,8 @@ class Bifurcation:
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
-        (low, high), name = self.branches[0].values[[0, -1]], self.parameter
+        low, high = self.branches[0].values[[0, -1]]
+        name = self.parameter
         lines = [f"Along {name} from {low:g} to {high:g}:"]
         lines += [
             f"  the disease-free state changes stability at {point.value:.7g} (R0 = {point.r0:.7g})"
@@ -134,7 +135,8 @@ def bifurcation(
     crossings = _crossings(continuation, uninfected)
     uninfected |= {along: disease_free(continuation.at(along)) for along in crossings}
     branches = [branch([(along, uninfected[along].equilibrium) for along in sorted(uninfected)])]
-    folds, drifts = [], {SEEDS[0]: 0.0}
+    folds = []
+    drifts = {SEEDS[0]: 0.0}
     for curve in _endemic_curves(continuation, crossings):
         points = [(u[-1], equilibrium(continuation.at(u[-1]), u[:-1])) for u, _ in curve]
         branches.append(branch(points))

@@ -13,7 +13,8 @@ from scipy.optimize import brentq
 from hivjax.analysis.steady import SteadyStates
 from hivjax.errors import SolveError
 
-LONGEST_STEP, SHORTEST_STEP = 0.025, 1e-6
+LONGEST_STEP = 0.025
+SHORTEST_STEP = 1e-6
 MOST_STEPS = 2_000
 # A branch whose population grows or shrinks by this factor is leaving for infinity or for zero.
 RUNAWAY = 1e4
@@ -79,7 +80,9 @@ class Continuation:
         return False
 
     def _follow(self, seed: np.ndarray, tangent: np.ndarray) -> list[Point]:
-        points, u, step = list[Point](), seed, LONGEST_STEP / 4
+        points = list[Point]()
+        u = seed
+        step = LONGEST_STEP / 4
         for _ in range(MOST_STEPS):
             runaway = abs(np.log(u[:-1].sum() / seed[:-1].sum())) > np.log(RUNAWAY)
             if step < SHORTEST_STEP or u[-1] in (0, 1) or runaway:
@@ -95,18 +98,22 @@ class Continuation:
             if approaching and _distance(u, seed) < step and len(points) > 8:
                 return [*points, Point(seed)]
             points.append(Point(new))
-            u, tangent, step = new, turned, min(1.5 * step, LONGEST_STEP)
+            u = new
+            tangent = turned
+            step = min(1.5 * step, LONGEST_STEP)
         raise SolveError(f"A branch of equilibria along {self.name} never ends. Narrow the range.")
 
     def _predict_and_correct(
         self, u: np.ndarray, tangent: np.ndarray, step: float
     ) -> np.ndarray | None:
         """The next equilibrium, or None if it is negative or on another branch."""
-        guess, normal = u + step * tangent * _scales(u), tangent
+        guess = u + step * tangent * _scales(u)
+        normal = tangent
         if not 0 < guess[-1] < 1:
             edge = float(guess[-1] >= 1)
             guess = u + (guess - u) * (edge - u[-1]) / (guess[-1] - u[-1])
-            guess[-1], normal = edge, np.eye(len(u))[-1]
+            guess[-1] = edge
+            normal = np.eye(len(u))[-1]
         new = self._correct(guess, normal)
         if new is None or _distance(new, guess) > step / 2 or not 0 <= new[-1] <= 1:
             return None
@@ -116,7 +123,9 @@ class Continuation:
 
     def _correct(self, guess: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
         """Newton's method, within the plane through `guess` that is square to `normal`."""
-        u, scales, moving = guess.copy(), _scales(guess), _moving(guess)
+        u = guess.copy()
+        scales = _scales(guess)
+        moving = _moving(guess)
         plane = null_space(normal[None, moving])
         for _ in range(10):
             residual, jacobian = self._linearise(u)
@@ -132,7 +141,8 @@ class Continuation:
 
     def _tangent(self, u: np.ndarray, earlier: np.ndarray) -> np.ndarray:
         """The unit direction along the branch that is closest to the earlier one."""
-        moving, tangent = _moving(u), np.zeros(len(u))
+        moving = _moving(u)
+        tangent = np.zeros(len(u))
         _, singular, rows = np.linalg.svd((self._linearise(u)[1] * _scales(u))[:, moving])
         free = rows[min(np.sum(singular > 1e-11 * singular[0]), len(rows) - 1) :]
         tangent[moving] = free.T @ (free @ earlier[moving])

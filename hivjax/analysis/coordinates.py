@@ -55,10 +55,12 @@ class People(eqx.Module):
         return jnp.concatenate([jnp.ravel(y[name]) for name, _ in self.shapes])
 
     def unflatten(self, people: Any) -> dict[str, Any]:
-        state, start = {}, 0
+        state = {}
+        start = 0
         for name, shape in self.shapes:
             end = start + int(np.prod(shape))
-            state[name], start = people[start:end].reshape(shape), end
+            state[name] = people[start:end].reshape(shape)
+            start = end
         return state
 
     def mask(self, names: tuple[str, ...]) -> np.ndarray:
@@ -110,7 +112,8 @@ class Proportions(People):
         return (self.by_group(z) * (sizes + EMPTY * self.unit)).ravel()
 
     def field(self, model: Model, t: Array, z: Array) -> Array:
-        x, per_head = self.by_group(z), self._per_head(model, t, z)
+        x = self.by_group(z)
+        per_head = self._per_head(model, t, z)
         return (per_head * x.sum(axis=0) - per_head.sum(axis=0) * x).ravel()
 
     def growth(self, model: Model, t: Array, z: Array) -> Array:
@@ -141,7 +144,8 @@ def choose_coordinates(model: Model, t: Array) -> People:
         return starts_full or bool(linearised(whole, model, t, people * ~own)[0][own].any())
 
     names = tuple(name for name in model.compartments if matters(name))
-    plain, kept = People.of(model, names), whole.mask(names)
+    plain = People.of(model, names)
+    kept = whole.mask(names)
     change, jacobian = linearised(whole, model, t, people * kept)
     tolerance = NEGLIGIBLE * np.abs(jacobian * people).max()
     closed = np.abs(plain.by_group(change[kept]).sum(axis=0)).max() <= tolerance

@@ -56,7 +56,8 @@ def equilibrium(
     equations: SteadyStates, z: np.ndarray, eigenvalues: np.ndarray | None = None
 ) -> Equilibrium:
     """The description of a root `z`."""
-    layout, model = equations.coordinates, equations.model
+    layout = equations.coordinates
+    model = equations.model
     people, growth, prevalence = map(np.asarray, _people_and_growth(equations, z))
     present = people * ~layout.mask(model.removed)
     sizes = layout.by_group(present).sum(axis=0)
@@ -99,7 +100,9 @@ def disease_free(equations: SteadyStates) -> DiseaseFree:
 @eqx.filter_jit
 def _people_and_growth(equations: SteadyStates, z: Any) -> tuple[Array, Array, Array]:
     """People, growth rates, and prevalence by group."""
-    layout, model, strata = equations.coordinates, equations.model, strata_of(equations.model)
+    layout = equations.coordinates
+    model = equations.model
+    strata = strata_of(equations.model)
     people = layout.people(model, z)
     present = [(k, n) for k, n in layout.unflatten(people).items() if k not in model.removed]
     cases = strata.total((name, n) for name, n in present if name in model.infected)
@@ -109,13 +112,16 @@ def _people_and_growth(equations: SteadyStates, z: Any) -> tuple[Array, Array, A
 
 @eqx.filter_jit
 def _invasion(equations: SteadyStates, z: Any) -> tuple[Array, Array]:
-    layout, model, t = equations.coordinates, equations.model, equations.time
+    layout = equations.coordinates
+    model = equations.model
+    t = equations.time
     y = layout.complete(model, layout.people(model, z))
     F, V = matrices(model, t, y | {name: 0 * y[name] for name in model.infected})
     followed = np.concatenate(
         [np.full(y[name].size, name in dict(layout.shapes)) for name in model.infected]
     )
-    F, V = F[followed][:, followed], V[followed][:, followed]
+    F = F[followed][:, followed]
+    V = V[followed][:, followed]
     V += jnp.diag(jnp.tile(layout.growth(model, t, z), len(V) // layout.groups))
     # Where the population shrinks faster than the infected leave, their share always grows.
     unbounded = jnp.linalg.eigvals(V).real.min() < -NEGLIGIBLE * equations.rate_scale
@@ -133,10 +139,12 @@ def _eigenvalues(equations: SteadyStates, z: np.ndarray) -> np.ndarray:
 
 @eqx.filter_jit
 def _delay_jacobians(equations: Any, z: Any) -> tuple[Array, Array]:
-    layout, model = equations.coordinates, equations.model
+    layout = equations.coordinates
+    model = equations.model
 
     def change(people: Array, people_then: Array) -> Array:
-        y, y_then = layout.complete(model, people), layout.complete(model, people_then)
+        y = layout.complete(model, people)
+        y_then = layout.complete(model, people_then)
         return layout.flatten(net_change(y, model.delayed_flows(equations.time, y, model, y_then)))
 
     people = layout.people(model, z)
@@ -149,7 +157,8 @@ def characteristic_roots(A: np.ndarray, B: np.ndarray, delay: float) -> np.ndarr
     They are the eigenvalues of the equation's generator, with the past held at Chebyshev points
     (Breda, Maset and Vermiglio 2005). Only the part of the past that B reads is held.
     """
-    size, read = len(A), np.flatnonzero(B.any(axis=0))
+    size = len(A)
+    read = np.flatnonzero(B.any(axis=0))
     # No root to the right of zero lies further out than |A| + |B|.
     reach = delay * np.abs(np.linalg.eigvals(np.abs(A) + np.abs(B))).max()
     order = int(np.clip(reach + 16, 24, 200))
@@ -233,7 +242,8 @@ def explain(
 def _changes_over_time(model: Model, t: Array) -> bool:
     if any(isinstance(value, Curve) for value in model.values().values()):
         return True
-    layout, now = People.of(model, model.compartments), model.at(t)
+    layout = People.of(model, model.compartments)
+    now = model.at(t)
     dates = model.start + np.array([0, 0.37, 7.3, 31.9, 1999])
     first, *later = (
         linearised(layout, now, np.asarray(d), interior_point(layout))[0] for d in dates

@@ -68,7 +68,8 @@ def choose_factors(model: Model, chosen: Choice, sampled: bool) -> list[Factor]:
 
 def _factors(model: Model, name: str, given: Range | None) -> list[Factor]:
     whole, index = model.locate(name)
-    facts, value = model.parameters()[whole], getattr(model, whole)
+    facts = model.parameters()[whole]
+    value = getattr(model, whole)
     if not isinstance(value, Curve):
         allowed = (facts.low, facts.high)
         explored = facts.plausible if given is None else _checked(name, given, allowed)
@@ -77,7 +78,8 @@ def _factors(model: Model, name: str, given: Range | None) -> list[Factor]:
         return [Factor(part, float(x), float(x) - zero, allowed, explored) for part, x in pairs]
     if index:
         raise InputError(f"{name} is a part of a parameter that changes over time. Vary it whole.")
-    smallest, largest = float(np.min(value.values)), float(np.max(value.values))
+    smallest = float(np.min(value.values))
+    largest = float(np.max(value.values))
     allowed = (
         max(facts.low / smallest, 0) if smallest > 0 else 0.0,
         facts.high / largest if largest > 0 else np.inf,

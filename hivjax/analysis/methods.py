@@ -74,7 +74,8 @@ def p_value(prcc: np.ndarray, samples: int, factors: int) -> np.ndarray:
 def sobol(run: Run, factors: Sequence[Factor], samples: int, seed: int) -> Columns:
     """Saltelli et al.'s (2010) first-order and total indices, with 95% bootstrap intervals."""
     low, high = np.array([factor.explored for factor in factors]).T
-    count, rng = len(factors), np.random.default_rng(seed)
+    count = len(factors)
+    rng = np.random.default_rng(seed)
     unit = stats.qmc.Sobol(2 * count, bits=64, rng=rng).random(samples)
     A, B = (low + (high - low) * half for half in np.hsplit(unit, 2))
     mixed = np.where(np.eye(count, dtype=bool)[:, None], B, A)

@@ -50,7 +50,8 @@ def diagram(
         False: {"color": RED, "label": "Unstable", "linestyle": "--"},
     }
     for branch in branches:
-        x, first = branch.r0 if against_r0 else branch.values, 0
+        x = branch.r0 if against_r0 else branch.values
+        first = 0
         # A fold or a crossing is neutral, which counts as stable, so both ends must be stable.
         for stable, run in itertools.groupby(branch.stable[1:] & branch.stable[:-1]):
             last = first + len(list(run))

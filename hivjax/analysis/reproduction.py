@@ -181,13 +181,16 @@ def _perron_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     Two sexes give eigenvalues ±ρ, between which power iteration swings for ever. Just to the right
     of ρ, the resolvent singles out +ρ.
     """
-    (K,), (dK,) = primals, tangents
+    (K,) = primals
+    (dK,) = tangents
     root = perron_root(K)
     shifted = (root * (1 + 1e-9) + 1e-12) * jnp.eye(len(K)) - K
     u = v = jnp.ones(len(K))
     for _ in range(2):
-        u, v = jnp.linalg.solve(shifted.T, u), jnp.linalg.solve(shifted, v)
-        u, v = u / jnp.abs(u).max(), v / jnp.abs(v).max()
+        u = jnp.linalg.solve(shifted.T, u)
+        v = jnp.linalg.solve(shifted, v)
+        u = u / jnp.abs(u).max()
+        v = v / jnp.abs(v).max()
     return root, u @ dK @ v / (u @ v)
 
 
@@ -283,7 +286,8 @@ def _effective(model: Model, t: Array, y: State) -> Array:
     cases = {name: y[name] for name in model.infected if name not in model.removed}
     uninfected = y | {name: 0 * y[name] for name in model.infected}
     uninfected[first] = with_people(model, y, first, cases)
-    at_risk, ill = _by_group(model, {first: y[first]}), _by_group(model, cases)
+    at_risk = _by_group(model, {first: y[first]})
+    ill = _by_group(model, cases)
     return generation_ratio(*matrices(model, t, uninfected, {first: ratio(at_risk, at_risk + ill)}))
 
 
@@ -292,7 +296,8 @@ def _basic(model: Model, t: Array, y: State) -> Array:
         sizes = _by_group(model, {k: n for k, n in state.items() if k not in model.removed})
         return sizes / sizes.sum()
 
-    uninfected, strata = model.disease_free_state(), strata_of(model)
+    uninfected = model.disease_free_state()
+    strata = strata_of(model)
     mix = ratio(shares(y), shares(uninfected))
     mixed = {name: strata.per_compartment(mix, name) * n for name, n in uninfected.items()}
     return generation_ratio(*matrices(model, t, mixed))

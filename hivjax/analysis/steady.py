@@ -102,7 +102,8 @@ class SteadyStates(eqx.Module):
         disease-free root that would otherwise hide an unstable state close to it. The others set
         out with implicit Euler steps of growing length, which follow the flow to a stable state.
         """
-        z, infected = self._starts(), self.infected
+        z = self._starts()
+        infected = self.infected
         follows_flow = np.arange(STARTS) % 3 == 0
         with np.errstate(all="ignore"):  # A start that goes astray is dropped below.
             for iteration in range(ITERATIONS):
@@ -113,18 +114,22 @@ class SteadyStates(eqx.Module):
                 deflation = 1 + (step @ infected) / (z @ infected)
                 step /= np.where(follows_flow, 1, deflation)[:, None]
                 z = np.clip(z + step, z / 10, 10 * z + 1)
-            error, cases = np.abs(self.linearise(z)[0]).max(axis=1), z @ infected
+            error = np.abs(self.linearise(z)[0]).max(axis=1)
+            cases = z @ infected
             found = (error < NEGLIGIBLE * self.rate_scale * cases) & (cases > 1e-8 * z.sum(axis=1))
         return list(z[found & (z.sum(axis=1) > SAME)])
 
     def _starts(self) -> np.ndarray:
         """Points with prevalence from 0.01% to 99%, spread at random over the compartments."""
-        rng, layout = np.random.default_rng(0), self.coordinates
-        infected, half = layout.by_group(self.infected), STARTS // 2
+        rng = np.random.default_rng(0)
+        layout = self.coordinates
+        infected = layout.by_group(self.infected)
+        half = STARTS // 2
         levels = np.append(np.geomspace(1e-4, 0.2, half), np.linspace(0.2, 0.99, half))
         prevalence = rng.permutation(levels)[:, None, None]
         weights = rng.exponential(size=(STARTS, *infected.shape)) ** 2
-        ill, well = weights * infected, weights * ~infected
+        ill = weights * infected
+        well = weights * ~infected
         x = prevalence * ill / ill.sum(axis=1, keepdims=True)
         x += (1 - prevalence) * well / well.sum(axis=1, keepdims=True)
         if not isinstance(layout, Proportions):

@@ -47,7 +47,8 @@ def connect(
     @reactive.effect
     @reactive.event(input.restore)
     async def restore() -> None:
-        run, outcome = views.needed(explorer()), views.needed(saved()[0].get(input.restore()))
+        run = views.needed(explorer())
+        outcome = views.needed(saved()[0].get(input.restore()))
         is_current = run.is_current(outcome)
         if is_current:
             on_screen.set(outcome)
@@ -57,7 +58,8 @@ def connect(
 
     @render.ui
     def comparison() -> Any:
-        (outcomes, faults), run = saved(), explorer()
+        outcomes, faults = saved()
+        run = explorer()
         words = {k: views.in_words(run, v) for k, v in outcomes.items() if run}
         return views.html("comparison", run=run, outcomes=outcomes, faults=faults, words=words)
 

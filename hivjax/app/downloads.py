@@ -27,7 +27,8 @@ def connect(
 
     def offer(key: str, name: str) -> None:
         async def content() -> AsyncIterator[bytes]:
-            run, outcome = views.needed(explorer()), views.needed(on_screen())
+            run = views.needed(explorer())
+            outcome = views.needed(on_screen())
             notice = ui.notification_show(_WAIT, duration=None)
             try:
                 yield await asyncio.to_thread(made, name, run, outcome.scenario)

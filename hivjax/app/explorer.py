@@ -39,13 +39,16 @@ class Shared(NamedTuple):
 
 class Explorer:
     def __init__(self, run: hivjax.Run) -> None:
-        self.run, self.saved = run, SavedScenarios(run.path)
-        self._planner, results = run.planner(), run._results
+        self.run = run
+        self.saved = SavedScenarios(run.path)
+        self._planner = run.planner()
+        results = run._results
         self.title = results.title
         self.cautions = results.opening_cautions
         self.has_smaller_misses = bool(results.smaller_misses)
         self.alerts = plain_alerts(results)
-        settings, status_quo = self._planner.settings, self._planner.status_quo.to_dict()
+        settings = self._planner.settings
+        status_quo = self._planner.status_quo.to_dict()
         self.funding = Funding(settings, {"programmes": self._planner.programmes})
         self.years: list[int] = status_quo["years"]
         self.today = {k: np.array(v) for k, v in self._planner.status_quo.spending.items()}
@@ -171,9 +174,11 @@ class Explorer:
 
     def _locked(self, scenario: Scenario) -> Money:
         """Their money by year."""
-        found, years = {}, np.array(self.years)
+        found = {}
+        years = np.array(self.years)
         for name, multiple in scenario.locked.items():
-            today, since = self.today[name], max(scenario.since, self.first_years[name])
+            today = self.today[name]
+            since = max(scenario.since, self.first_years[name])
             usual = today if today.any() else self.total
             found[name] = np.where(years >= since, multiple * usual, today)
         return found

@@ -70,8 +70,10 @@ def connect(
         return views.html("controls", run=run) if run else "Open a run first, on the Start tab."
 
     def page(template: str) -> Any:
-        run, outcome = views.needed(explorer()), views.needed(on_screen())
-        words, table = views.in_words(run, outcome), views.yearly(run, outcome)
+        run = views.needed(explorer())
+        outcome = views.needed(on_screen())
+        words = views.in_words(run, outcome)
+        table = views.yearly(run, outcome)
         shown = {"future": outcome.future, "locked": outcome.scenario.locked}
         return views.html(template, run=run, words=words, table=table, **shown)
 
@@ -90,7 +92,8 @@ def connect(
 def _positions(run: Explorer, outcome: Outcome) -> dict[str, Any]:
     """Where each programme's slider stands: its money as a multiple of today's, once it changes."""
     money = run.funding.by_year(outcome.future, "spending")
-    later, found = money.columns >= outcome.scenario.since, dict[str, Any]()
+    later = money.columns >= outcome.scenario.since
+    found = dict[str, Any]()
     for name, today in run.today.items():
         usual = today if today.any() else run.total
         found[name] = round(float(money.loc[name][later].sum() / usual[later].sum()), 5)

@@ -19,8 +19,12 @@ class Fit:
     """Its attributes follow the process. Whatever stages it finishes stay in `out`."""
 
     def __init__(self, title: str, study: Path, out: Path, method: str) -> None:
-        self.title, self.out = title, out
-        self.task, self.done, self.error, self.is_running = "Starting", 0.0, "", True
+        self.title = title
+        self.out = out
+        self.task = "Starting"
+        self.done = 0.0
+        self.error = ""
+        self.is_running = True
         # Without -P, a file in the working folder could stand in for a module.
         command = [sys.executable, "-P", "-c", _WORK, str(study), str(out), method]
         self._process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
@@ -38,7 +42,8 @@ class Fit:
             for line in process.stdout or ():
                 if line.startswith("{"):
                     vars(self).update(json.loads(line))
-        self.error = self.error or _CRASHED * bool(process.returncode)
+        if process.returncode and not self.error:
+            self.error = _CRASHED
         self.is_running = False
 
 

@@ -9,7 +9,9 @@ from hivjax import limits
 from hivjax.app.scenario import LONGEST_NAME
 from hivjax.app.workspace import UPLOADS
 
-START, EXPLORE, COMPARE = "Start", "Explore", "Compare"
+START = "Start"
+EXPLORE = "Explore"
+COMPARE = "Compare"
 _METHODS = {
     "laplace": "Quick: a few minutes, with intervals that are only approximate",
     "nuts": "Full: slower, for decisions",

@@ -80,13 +80,15 @@ class SavedScenarios:
 
     def read(self) -> tuple[dict[str, Outcome], list[str]]:
         """Those that can be read, by name, and what is wrong with each of the others."""
-        found, faults = {}, []
+        found = {}
+        faults = []
         for _, path in self.stamps():
             try:
                 content = read_json(path)
                 version = content["format_version"]
             except (InputError, OSError, KeyError, TypeError):
-                content, version = {}, FORMAT_VERSION
+                content = {}
+                version = FORMAT_VERSION
             try:
                 files.refuse_newer_format(path, version, FORMAT_VERSION)
                 scenario = Scenario.of(content["scenario"])

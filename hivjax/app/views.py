@@ -101,7 +101,8 @@ def of_task(task: Any, waiting: Any, shown: Callable[[Any], Any] = lambda result
 
 
 def in_words(explorer: Explorer, outcome: Outcome) -> str:
-    scenario, funding = outcome.scenario, explorer.funding
+    scenario = outcome.scenario
+    funding = explorer.funding
     labels = {name: wording.lower(row["label"]) for name, row in funding.programmes.items()}
     locked = [labels.get(name, name) for name in scenario.locked]
     costs = [
@@ -114,9 +115,11 @@ def in_words(explorer: Explorer, outcome: Outcome) -> str:
         _how_shared(explorer, outcome),
         *costs,
     ]
-    share = funding.share_of_today(outcome.future)
-    repriced = f" That is {share:.0%} of what today's services would then cost."
-    return "; ".join(parts) + "." + repriced * bool(costs)
+    text = "; ".join(parts) + "."
+    if costs:
+        share = funding.share_of_today(outcome.future)
+        text += f" That is {share:.0%} of what today's services would then cost."
+    return text
 
 
 def _how_shared(explorer: Explorer, outcome: Outcome) -> str:
@@ -143,7 +146,8 @@ def yearly(explorer: Explorer, outcome: Outcome) -> pd.DataFrame:
 
 
 def scenario_figures(explorer: Explorer, outcome: Outcome) -> ui.HTML:
-    funding, future = explorer.funding, outcome.future
+    funding = explorer.funding
+    future = outcome.future
     shown = {"Today's services": future["status_quo"], **funding.comparators(future)}
     as_needed = [funding.label(name) for name in funding.art_as_needed(future)]
     table = yearly(explorer, outcome).rename(index=funding.label)

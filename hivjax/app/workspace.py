@@ -56,7 +56,8 @@ class Workspace:
             name = str(path.parent.relative_to(self.folder))
             with suppress(InputError, KeyError, OSError):
                 manifest = read_manifest(path.parent)
-                study, day = manifest["study"], datetime.date.fromtimestamp(path.stat().st_mtime)
+                study = manifest["study"]
+                day = datetime.date.fromtimestamp(path.stat().st_mtime)
                 if "report.html" in manifest["files"]:
                     title = study["title"] or study["country"] or study["model"]
                     method = METHODS[study["calibration"]["method"]]
@@ -94,7 +95,7 @@ class Workspace:
     def fit(self, candidate: Candidate, method: str) -> Fit:
         if method not in ("nuts", "laplace"):
             raise InputError("Choose the quick fit or the full one.")
-        name = candidate.name + "-quick" * (method == "laplace")
+        name = f"{candidate.name}-quick" if method == "laplace" else candidate.name
         if name not in self.fits or not self.fits[name].is_running:
             title = f"{candidate.check.title}, {METHODS[method]}"
             self.fits[name] = Fit(title, candidate.path, self.folder / name, method)

@@ -153,12 +153,17 @@ class _Countdown:
     """When the current task should end, if it keeps the pace that it has had so far."""
 
     def __init__(self) -> None:
-        self.task, self.begun, self.end = "", (0.0, 0.0), 0.0
+        self.task = ""
+        self.begun = (0.0, 0.0)
+        self.end = 0.0
 
     def note(self, task: str, done: float) -> None:
-        now, (then, done_then) = time.monotonic(), self.begun
+        now = time.monotonic()
+        then, done_then = self.begun
         if task != self.task or done < done_then or not done:
-            self.task, self.begun, self.end = task, (now, done), 0.0
+            self.task = task
+            self.begun = (now, done)
+            self.end = 0.0
         elif done > done_then:
             self.end = now + (now - then) * (1 - done) / (done - done_then)
 
@@ -180,7 +185,8 @@ class _ProgressLog:
         self.clock = _Countdown()
 
     def __call__(self, task: str, done: float) -> None:
-        now, is_new = time.monotonic(), task != self.clock.task
+        now = time.monotonic()
+        is_new = task != self.clock.task
         self.clock.note(task, done)
         if is_new or now - self.printed > 3:
             line = ", ".join(

@@ -41,7 +41,8 @@ def optimize(given: Mapping[str, Any]) -> None:
             f"{options.flag(name)} is for plans of rates, and this run plans money year by year. "
             "Leave it out, or set the programme's keys in the study's [funding] section."
         )
-    goals, is_budgeted = given.get("target", ()), {"budget", "yearly_budget"} & given.keys()
+    goals = given.get("target", ())
+    is_budgeted = {"budget", "yearly_budget"} & given.keys()
     if goals and (is_budgeted or "frontier" in given):
         raise InputError("--target finds the least budget. Give it or a budget, not both.")
     run = open_run(given["model"], model=given.get("own_model"))
@@ -151,7 +152,8 @@ def _write(funding: Funding, out: Path | None, plot: Path | None) -> None:
 
 
 def _print(funding: Funding) -> None:
-    plan, answers = funding.plan, funding.answers
+    plan = funding.plan
+    answers = funding.answers
     if plan["targets"]:
         say(funding.least_money(plan), funding.who_loses(plan))
         header = ["Measure", "Target", "At today's spending", "With this money", "Chance it is met"]

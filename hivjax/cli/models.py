@@ -69,7 +69,8 @@ def _facts(name: str, model: Model) -> dict[str, Any]:
 def _parameter_facts(model: Model, name: str) -> dict[str, Any]:
     from hivjax.core import Curve
 
-    facts, value = model.parameters()[name], getattr(model, name)
+    facts = model.parameters()[name]
+    value = getattr(model, name)
     if isinstance(value, Curve):
         value = {"curve": type(value).__name__, "times": value.times, "values": value.values}
     open_ends = {end: None for end in ("low", "high") if math.isinf(getattr(facts, end))}

@@ -200,11 +200,14 @@ def _costs(
     for name, programme in known.items():
         if units and "" not in units and name not in units | starts:
             continue
-        price, start_price = units.get(name, units.get("")), starts.get(name, starts.get(""))
+        price = units.get(name, units.get(""))
+        start_price = starts.get(name, starts.get(""))
         price = 1.0 if price is None and start_price is None else price or 0.0
         if not programme.person_years:  # Its unit is a start.
             own = name in units and name not in starts
-            price, start_price = 0.0, price if own or start_price is None else start_price
+            if own or start_price is None:
+                start_price = price
+            price = 0.0
         limit = ceilings.get(name, ceilings.get("") if programme.coverage else None)
         costs[name] = Cost(per_year=price, per_start=start_price or 0.0, ceiling=limit)
     return costs
@@ -253,7 +256,8 @@ def _target(text: str) -> Target:
             "or 'incidence<=0.5x@2035'."
         )
     output, side, level, times, date = parts.groups()
-    level, by = _number("--target", level), _number("--target", date) if date else None
+    level = _number("--target", level)
+    by = _number("--target", date) if date else None
     at_most, at_least = (level, None) if side == "<" else (None, level)
     return Target(output, at_most=at_most, at_least=at_least, by=by, relative=bool(times))
 

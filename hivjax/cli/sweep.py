@@ -97,7 +97,8 @@ def command(
                 "held_out_draws": draws,
             }
             changes |= {"budget": 1, "relative": True, "what_if": {}}
-            run, values = open_run(model, model=own_model), options.parse_settings(settings)
+            run = open_run(model, model=own_model)
+            values = options.parse_settings(settings)
             result = run._planner(changes, values, progress).sweep(scenarios, **shared)
         else:
             subject = options.chosen_subject(model, preset, settings, draws, own_model)

@@ -49,7 +49,8 @@ def command(
         settings: dict[str, Any] = {} if years is None else {"years": years, "what_if": {}}
         planner = open_run(folder).planner(**settings)
         future = planner.what_if(*changes)
-        content, more = future.to_dict(), described(planner)
+        content = future.to_dict()
+        more = described(planner)
     if out:
         files.write_table(out, future.to_pandas())
         files.write_warnings(out, content["warnings"])

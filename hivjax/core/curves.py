@@ -60,7 +60,8 @@ class Linear(Curve):
 
     def __call__(self, t: ArrayLike) -> Array:
         xp = array_module(self, t)
-        times, values = xp.asarray(self.times), xp.asarray(self.values)
+        times = xp.asarray(self.times)
+        values = xp.asarray(self.values)
         if len(times) == 1:
             return values[0]
         # Every knot is compared with t, which is how `core.knots` finds a curve inside `flows`.

@@ -86,7 +86,8 @@ class Ensemble(eqx.Module):
             values: By name, for names with a dot.
             more: By keyword.
         """
-        given, varying = {**(values or {}), **more}, dict(self.varying)
+        given = {**(values or {}), **more}
+        varying = dict(self.varying)
         model = self.model.replace(given)
         for name in given:
             whole, index = model.locate(name)

@@ -139,7 +139,8 @@ def _scattered_state(
     when: str, points: np.ndarray, shapes: Mapping[str, tuple[int, ...]], people: np.ndarray
 ) -> dict[str, np.ndarray]:
     """`people` shared out unevenly: any compartment may hold most of them, or one in a million."""
-    spread, shares = 6 * _uniform("spread", points), {}
+    spread = 6 * _uniform("spread", points)
+    shares = {}
     for name, shape in shapes.items():  # Transposed, so that the points broadcast.
         within = _uniform(f"{when} in {name}", points, shape).T
         shares[name] = 10 ** (-spread * (_uniform(f"{when} {name}", points) + within / 3))

@@ -11,11 +11,13 @@ ValueAndGradient = Callable[[np.ndarray], tuple[ArrayLike, ArrayLike]]
 _Section = Callable[[float], tuple[float, float]]
 
 # The second step is for a sharp bend close by, and the coarse one for an adaptive solver's noise.
-STEPS, COARSE_STEP = (1e-4, 1e-6), 1e-2
+STEPS = (1e-4, 1e-6)
+COARSE_STEP = 1e-2
 WIDE_STEPS = (0.3, -0.3, 1.0, -1.0)
 TOLERANCE = 1e-3
 # Relative errors in the value: from arithmetic, and from an adaptive solver's choice of steps.
-ROUNDING, NOISE = 1e-12, 1e-6
+ROUNDING = 1e-12
+NOISE = 1e-6
 MOST_CHECKED = 100
 
 _NOT_FINITE = (
@@ -58,7 +60,8 @@ def check_gradient(
         listed = ", ".join(list(dict.fromkeys(broken))[:5])
         raise SolveError(f"The gradient with respect to {listed} is NaN or infinite. {_NOT_FINITE}")
     for i in np.unique(np.linspace(0, len(x) - 1, min(len(x), MOST_CHECKED)).astype(int)):
-        along, slope = _section(function, x, i, low, high), float(gradient[i])
+        along = _section(function, x, i, low, high)
+        slope = float(gradient[i])
         difference = _disagreeing_difference(along, float(value), slope)
         if slope == 0 and (difference is not None or _is_staircase(along, float(value))):
             raise SolveError(

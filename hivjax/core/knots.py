@@ -91,7 +91,9 @@ def has_brief_events(model: Model, end: float) -> bool:
     if not (sums := _summed_terms_in_time(model, weeks)):
         return False
     values = np.nan_to_num(sums, posinf=0, neginf=0)
-    before, now, after = slice(None, -26), slice(13, -13), slice(26, None)
+    before = slice(None, -26)
+    now = slice(13, -13)
+    after = slice(26, None)
     passed = np.searchsorted(np.sort(knots(model)), [weeks[before] - 1e-6, weeks[after] + 1e-6])
     bends = np.abs(values[:, before] - 2 * values[:, now] + values[:, after])
     bends = bends[:, passed[0] == passed[1]]
@@ -127,7 +129,8 @@ def _shifted_under_grad(dates: Any, *, seed: int) -> Any:
 
 @_shifted_under_grad.def_jvp
 def _shifted(primals: Any, tangents: Any, *, seed: int) -> tuple[Any, Any]:
-    (dates,), (tangent,) = primals, tangents
+    (dates,) = primals
+    (tangent,) = tangents
     shifts = _SEPARATION * np.random.default_rng(seed).uniform(1, 2, dates.shape)
     return dates + shifts.astype(dates.dtype), tangent
 
@@ -137,7 +140,8 @@ def _fixed_and_moving(
 ) -> tuple[list[Knots], list[Knots]]:
     changing = {name.partition(".")[0] for name in free}
     if isinstance(subject, Ensemble):
-        changing, subject = changing | set(subject.varying), subject[0]
+        changing = changing | set(subject.varying)
+        subject = subject[0]
     fixed: list[Knots] = []
     moving: list[Knots] = []
     for part in knots_by_field(subject):
@@ -152,7 +156,8 @@ def _fields(parts: Iterable[Knots]) -> tuple[str, ...]:
 def _program(model: Model) -> tuple[Model, Callable[..., list[Any]], list[set[int]]]:
     """The model's arrays, the function from their leaves to its knots, and the leaves of each."""
     arrays, static = eqx.partition(model, eqx.is_array)
-    (leaves, structure), (rest, layout) = jax.tree.flatten(arrays), jax.tree.flatten(static)
+    leaves, structure = jax.tree.flatten(arrays)
+    rest, layout = jax.tree.flatten(static)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, jnp.result_type(leaf)) for leaf in leaves)
     return arrays, *_traced(structure, layout, tuple(rest), shapes)
 

@@ -345,7 +345,9 @@ class Model(eqx.Module):
 def strata_of(model: Model) -> Strata:
     """The model's cells and groups."""
     axes = model.axes()
-    shared = tuple(model.stratified_by or ["group"] * bool(axes.get("group")))
+    shared = tuple(model.stratified_by)
+    if not shared and axes.get("group"):
+        shared = ("group",)
     layouts = {name: tuple(model.compartment_axes(name)) for name in model.compartments}
     used = dict.fromkeys(itertools.chain(shared, *layouts.values()))
     for axis in used.keys() - axes.keys():

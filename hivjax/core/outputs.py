@@ -149,7 +149,8 @@ def cumulative_rates_by_layout(
     model: Model, t: Array, y: State, flows: Sequence[Flow]
 ) -> dict[str, Any]:
     """Those rates in the compartments' own shapes, in which XLA can vectorise a solver's steps."""
-    found, outputs = _by_layout(model, t, y, flows), _outputs(model, flows)
+    found = _by_layout(model, t, y, flows)
+    outputs = _outputs(model, flows)
     return {name: found[name] for name, output in outputs.items() if output.cumulative}
 
 
@@ -160,9 +161,11 @@ def no_totals(model: Model, t: Array, y: State, flows: Sequence[Flow]) -> Counts
 
 def counts_at(model: Model, t: Array, y: State) -> Counts:
     """The outputs that are not cumulative, for a model whose curves are still curves."""
-    now, ordered = model.at(t), {name: y[name] for name in model.compartments}
+    now = model.at(t)
+    ordered = {name: y[name] for name in model.compartments}
     flows = now.flows(t, ordered)
-    found, outputs = amounts(now, t, ordered, flows), _outputs(model, flows)
+    found = amounts(now, t, ordered, flows)
+    outputs = _outputs(model, flows)
     return {name: found[name] for name, output in outputs.items() if not output.cumulative}
 
 
@@ -223,7 +226,9 @@ def _counted(flow: Flow) -> tuple[str | None, Array]:
 
 @eqx.filter_jit  # For its cache: the result holds no arrays.
 def _traced_outputs(model: Model) -> tuple[Output, ...]:
-    now, t, y = model.at(model.start), jnp.asarray(model.start), model.first_state()
+    now = model.at(model.start)
+    t = jnp.asarray(model.start)
+    y = model.first_state()
     flows = now.flows(t, y)
     terms = _terms(now, t, y, flows)
     return tuple(output._adding(terms[name]) for name, output in _outputs(model, flows).items())
@@ -248,7 +253,8 @@ def _outputs(model: Model, flows: Sequence[Flow]) -> dict[str, Output]:
 def _built_in(model: Model, labels: Sequence[str]) -> list[Output]:
     present = [name for name in model.compartments if name not in model.removed]
     infected = [name for name in present if name in model.infected]
-    cases, deaths = _FLOWS + INFECTIONS, _FLOWS + HIV_DEATHS
+    cases = _FLOWS + INFECTIONS
+    deaths = _FLOWS + HIV_DEATHS
     return [
         Output("prevalence", "Prevalence", infected, per="population"),
         Output("incidence", "Incidence", cases, per="uninfected", unit="share a year"),
@@ -287,14 +293,15 @@ def _resolved(output: Output, earlier: Mapping[str, Output], labels: Sequence[st
 
 def _distinct(kind: str, output: Output, earlier: Mapping[str, Output]) -> Output:
     """`output`, unless its name could be taken for something else."""
-    name, other = output.name, earlier.get(output.name, output)
+    name = output.name
+    other = earlier.get(output.name, output)
     if "." in name or name in _RESERVED:
         raise InputError(
             f"The {kind} '{name}' needs another name: one with no full stop, and none of "
             f"{', '.join(_RESERVED)}."
         )
     if (other.of, other.per, other.cumulative) != (output.of, output.per, output.cumulative):
-        hint = " If it holds all who are treated, list it in `treated`." * (name == "on_art")
+        hint = " If it holds all who are treated, list it in `treated`." if name == "on_art" else ""
         raise InputError(
             f"The {kind} '{name}' has the name of another output, which counts something else. "
             f"Rename it.{hint}"

@@ -33,7 +33,8 @@ class Parameter:
     def accept_rows(self, name: str, value: Any, shape: tuple[int, ...]) -> Any:
         """Like `accept`, for a stack of values. A row of one number fills the whole shape."""
         rows = as_floats(name, value)
-        size, given = math.prod(shape), math.prod(rows.shape[1:])
+        size = math.prod(shape)
+        given = math.prod(rows.shape[1:])
         if given not in (1, size) or (rows.ndim > 2 and rows.shape[1:] != shape):
             wanted = f" or {size}, one for each {' and '.join(self.axes)}" if shape else ""
             raise InputError(f"{name} takes one number{wanted}, but it got {given}.")

@@ -100,7 +100,8 @@ class Simulation(eqx.Module):
         """The outputs, each also as `<name>_by_group`, and compartments along their own axes."""
         import xarray as xr
 
-        strata, dims = self._strata, (*[f"member{i or ''}" for i in range(self.ok.ndim)], "time")
+        strata = self._strata
+        dims = (*[f"member{i or ''}" for i in range(self.ok.ndim)], "time")
         data: dict[str, Any] = {k: (dims, np.asarray(v)) for k, v in self.outputs.items()}
         for name, values in self.by_group.items():
             shape = (*values.shape[:-1], *strata.shape(strata.group_axes))
@@ -133,7 +134,8 @@ class Simulation(eqx.Module):
         figure, panels = plotting.panels(len(outputs))
         parts = self._lines(by, len(plotting.COLOURS))
         for axes, name in zip(panels, outputs, strict=True):
-            output, chosen = self._quantity(name).output, name.partition(".")[2]
+            output = self._quantity(name).output
+            chosen = name.partition(".")[2]
             lines = {"All": name} | {k: f"{name}.{v}" for k, v in parts.items() if by or not chosen}
             colours = ("black", *plotting.colours(len(lines) - 1))
             for (label, key), colour in zip(lines.items(), colours, strict=True):
@@ -260,7 +262,8 @@ def _numbers(subject: Model | Ensemble, times: tuple[float, ...], solver: Solver
 
 
 def _measured(model: Model, times: tuple[float, ...], path: Path) -> _Numbers:
-    strata, declared = strata_of(model), outputs_of(model)
+    strata = strata_of(model)
+    declared = outputs_of(model)
     counts = jax.vmap(partial(counts_at, model))(jnp.array(times), path.states) | path.totals
     counts = jax.tree.map(lambda x: jnp.where(path.ok, x, jnp.nan), counts)
 
@@ -288,7 +291,8 @@ def restart(subject: Model | Ensemble, time: float, among: Sequence[float] = ())
     if time == model.start:
         return members
     if time in among and not isinstance(model, DelayModel):
-        states, at = simulate_concrete(members, among).states, among.index(time)
+        states = simulate_concrete(members, among).states
+        at = among.index(time)
         return continued(members, time, {"origin": {k: y[:, at] for k, y in states.items()}})
     fields, ok = _fields_at(members, time, stopping_yearly(Adaptive(), members, time))
     if not np.all(ok):

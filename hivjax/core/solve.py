@@ -86,7 +86,8 @@ def _integrate(
     """
 
     def derivative(member: Any, t: Array, z: Any, lagged: Any = None) -> Any:
-        now, y = member.at(t), {name: z[0][name] for name in member.compartments}
+        now = member.at(t)
+        y = {name: z[0][name] for name in member.compartments}
         if lagged is None:
             flows = now.flows(t, y)
         else:

@@ -81,7 +81,8 @@ class Adaptive(Solver):
         atol = 1e-18 * jax.lax.stop_gradient(scale) + 1e-300
 
         def piece(carry: tuple[Any, Array], ends: tuple[Array, Array]) -> tuple[Any, Any]:
-            (z, ok), (left, right) = carry, ends
+            z, ok = carry
+            left, right = ends
             length = jnp.where(ok, right - left, 0.0)  # After a failure, coast to the end.
             margin = _margin(left, length)
 
@@ -131,11 +132,13 @@ class FixedSteps(Solver):
         self, field: Field, z0: Any, times: np.ndarray, jumps: Array
     ) -> tuple[Any, Array]:
         grid, wanted = _with_jumps(*subdivide(times, self.step), jumps)
-        grid, wanted = _split(grid, self.splits), wanted * self.splits
+        grid = _split(grid, self.splits)
+        wanted = wanted * self.splits
         given, slope, unpack = step_inputs(field, z0, grid)
         last, path = rk_fixed(given, slope)
         if len(times) == 2:  # The path goes unused, and so is never stored.
-            path, wanted = jax.tree.map(lambda leaf: leaf[None], last), np.arange(2)
+            path = jax.tree.map(lambda leaf: leaf[None], last)
+            wanted = np.arange(2)
         return jax.vmap(unpack)(_rows(given.y0, path, wanted)), jnp.array(True)
 
 
@@ -181,7 +184,8 @@ def solver_named(name: str) -> Solver:
 def step_inputs(field: Field, z0: Any, grid: Any) -> tuple[StepInputs, Slope, Callable[[Any], Any]]:
     """The arguments of `rk_fixed` for steps along a grid, and the way from its states to `z`."""
     converted, constants = closure_converted(field, jnp.asarray(grid[0]), z0)
-    lefts, lengths = grid[:-1, None], grid[1:] - grid[:-1]
+    lefts = grid[:-1, None]
+    lengths = grid[1:] - grid[:-1]
     margin = _margin(lefts, lengths[:, None])
     times = jnp.asarray(lefts + lengths[:, None] * _inside(NODES, margin))
     pack, unpack = _packing(z0)
@@ -233,7 +237,8 @@ def take_rows(tree: Any, index: Any) -> Any:
     if isinstance(index, np.ndarray) and len(index):
         stride = int(index[1] - index[0]) if len(index) > 1 else 1
         if stride > 0 and (np.diff(index) == stride).all():
-            first, end = int(index[0]), int(index[-1]) + 1
+            first = int(index[0])
+            end = int(index[-1]) + 1
             return jax.tree.map(lambda leaf: jax.lax.slice_in_dim(leaf, first, end, stride), tree)
     return jax.tree.map(lambda leaf: leaf[index], tree)
 

@@ -103,7 +103,8 @@ class Strata:
         """Counts whose last axis is the cells, summed so that it is the groups."""
         if len(self._layouts) == 1:
             return counts
-        shared, groups = len(self.group_axes), self.membership.shape[1]
+        shared = len(self.group_axes)
+        groups = self.membership.shape[1]
         if not shared or any(axes[-shared:] != self.group_axes for axes in self._layouts):
             return counts @ self.membership
         # The groups then repeat along the cells, and a sum is far cheaper than that product.
@@ -127,7 +128,8 @@ class Strata:
         Sex may be female or male whatever the model calls them, and age any range such as 15-24 or
         50+. A label is also found on another axis if the model has none of the name given.
         """
-        weights, notes = np.ones(len(self.cells)), []
+        weights = np.ones(len(self.cells))
+        notes = []
         for axis, wanted in choice.items():
             chosen = np.zeros(len(self.cells))
             for label in [wanted] if isinstance(wanted, str) else wanted:
@@ -152,7 +154,8 @@ class Strata:
         for word in split_labels(text, known):
             axis, _, label = word.partition("=")
             if axis not in self.axes or not label:
-                axis, label = self._axis_with(word), word
+                axis = self._axis_with(word)
+                label = word
             choice.setdefault(axis, []).append(label)
         return choice
 
@@ -256,18 +259,21 @@ def _end(first: float, last: float) -> float:
 
 def _share_of(band: str, wanted: str) -> float:
     """The share of a band's years that are in the range wanted."""
-    (first, last), (low, high) = _span(band), _span(wanted)
+    first, last = _span(band)
+    low, high = _span(wanted)
     return max(0, min(high, _end(first, last)) - max(low, first)) / (_end(first, last) - first)
 
 
 def _age_shares(wanted: str, bands: Sequence[str]) -> tuple[dict[str, float], list[str]]:
     """A band that is cut gives the share of its people that its years in the range would hold."""
-    (low, high), spans = _span(wanted), [_span(band) for band in bands]
-    shares, notes = {}, []
+    low, high = _span(wanted)
+    spans = [_span(band) for band in bands]
+    shares = {}
+    notes = []
     for band, (first, last) in zip(bands, spans, strict=True):
         shares[band] = _share_of(band, wanted)
         if 0 < shares[band] < 1:
-            assumed = f" to age {_end(first, last):g}" * (last == math.inf)
+            assumed = f" to age {_end(first, last):g}" if last == math.inf else ""
             notes.append(
                 f"Ages {wanted} cut the model's band {band}. They take {shares[band]:.0%} of its "
                 f"people, who are assumed to be spread evenly{assumed}, and alike in all else."

@@ -43,7 +43,8 @@ def as_floats(name: str, value: Any) -> Any:
 
 def ratio(part: Array, whole: Array) -> Array:
     """`part / whole`, but 0 with a finite gradient where `whole` is 0."""
-    xp, empty = array_module(part, whole), whole == 0
+    xp = array_module(part, whole)
+    empty = whole == 0
     return xp.where(empty, 0.0, part / xp.where(empty, 1.0, whole))
 
 

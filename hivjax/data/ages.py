@@ -49,7 +49,8 @@ def age_group(text: str) -> str:
 
 def excess_years(group: str | None, wanted: str) -> float:
     """How many years of age `group` adds to `wanted`: infinite if it leaves any out."""
-    (youngest, oldest), (start, end) = age_range(group or wanted), age_range(wanted)
+    youngest, oldest = age_range(group or wanted)
+    start, end = age_range(wanted)
     if youngest > start or oldest < end:
         return math.inf
     return start - youngest + min(oldest, _OLDEST) - min(end, _OLDEST)

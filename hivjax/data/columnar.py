@@ -79,7 +79,8 @@ def _parquet(path: Path) -> Columnar:
 
     try:
         with path.open("rb") as stream, pyarrow.parquet.ParquetFile(stream) as file:
-            titles, size = file.schema_arrow.names, file.metadata.num_rows
+            titles = file.schema_arrow.names
+            size = file.metadata.num_rows
     except (pa.ArrowInvalid, OSError) as error:
         raise unreadable(path, error) from None
     return Columnar(str(path), titles, lambda: size, batches=batches)
@@ -90,7 +91,8 @@ def _large_text(path: Path, head: bytes, is_header: IsHeader) -> Columnar:
     try:
         text = codecs.getincrementaldecoder(codec)().decode(head)
     except UnicodeError:
-        text, codec = decode(head, str(path)), "cp1252"
+        text = decode(head, str(path))
+        codec = "cp1252"
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rpartition("\n")[0]
     if text.count('"') % 2:  # The head ends inside a cell of several lines.
         text = text.rpartition('"')[0]
@@ -133,7 +135,8 @@ def _data_only(
     batch: pa.RecordBatch, table: Table, positions: Sequence[int], is_header: IsHeader
 ) -> pa.RecordBatch:
     """Only rows that start with a total, or end in a blank or a title, are looked at in Python."""
-    first, last = batch.column(positions[0]), batch.column(positions[-1])
+    first = batch.column(positions[0])
+    last = batch.column(positions[-1])
     suspects = pc.indices_nonzero(
         pc.or_(pc.is_in(last, pa.array(["", *table.keys])), pc.is_in(first, pa.array(_TOTALS)))
     )

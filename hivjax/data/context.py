@@ -91,7 +91,8 @@ class ReadContext:
     def wants(self, label: Label, cells: Iterable[Cell]) -> bool:
         """Whether the user's choices let a figure through. If not, it is counted as skipped."""
         for name in ("indicator", "sex"):
-            chosen, stated = getattr(self, name), getattr(label, name)
+            chosen = getattr(self, name)
+            stated = getattr(label, name)
             if chosen and stated and chosen != stated:
                 self.skip(f"value: another {name}", cells)
                 return False
@@ -111,7 +112,8 @@ class ReadContext:
         values = read_values(label, cells, warn)
         if values is None:
             return self.skip("value: missing", cells.values())
-        indicator, label = label.indicator or "", self._with_hints(label, cells["value"])
+        indicator = label.indicator or ""
+        label = self._with_hints(label, cells["value"])
         if self.unit and label.unit not in (None, self.unit) and suits(self.unit, indicator):
             self.warn("unit", f"The file's own unit, {label.unit}, was used, not {self.unit}.")
         people: dict[str, Any] = {
@@ -222,6 +224,6 @@ def _address(number: int, position: int) -> str:
     """A cell's name in a spreadsheet, such as D5."""
     letters = ""
     while position >= 0:
-        position, letter = position // 26 - 1, position % 26
-        letters = chr(ord("A") + letter) + letters
+        letters = chr(ord("A") + position % 26) + letters
+        position = position // 26 - 1
     return f"{letters}{number}"

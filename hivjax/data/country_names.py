@@ -44,7 +44,8 @@ def country_key(name: str) -> str:
 
 def country_in(text: str) -> str | None:
     """The one country that a title names."""
-    words, found = re.findall(r"[^\W\d]+", text), []
+    words = re.findall(r"[^\W\d]+", text)
+    found = []
     while words:
         phrases = (" ".join(words[:length]) for length in range(min(len(words), 5), 0, -1))
         name = next((phrase for phrase in phrases if is_country(phrase)), "")

@@ -7,7 +7,8 @@ from functools import lru_cache
 from hivjax.data.numbers import is_number, parse_number
 from hivjax.errors import InputError
 
-EARLIEST, LATEST = 1900, 2200
+EARLIEST = 1900
+LATEST = 2200
 _LONGEST_SURVEY = 5
 _YEAR = r"(?<!\d)((?:19|20|21)\d\d)"
 _DAY = re.compile(rf"{_YEAR}[-/.](\d\d?)[-/.](\d\d?)(?:[ T][\d:.]+Z?)?")

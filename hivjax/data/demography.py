@@ -220,8 +220,10 @@ def _people(figures: Figures, sex: str, area: str, ages: str, notes: list[str]) 
     groups = {key[2]: row for key, row in figures.items() if key[:2] == (sex, area)}
     others = ("urban_share", *FERTILITY_COLUMNS)
     bands = {age_range(group): row for group, row in groups.items() if group not in others}
-    given, (youngest, oldest) = bands.get(age_range(ages), {}), age_range(ages)
-    parts, age = [], youngest
+    given = bands.get(age_range(ages), {})
+    youngest, oldest = age_range(ages)
+    parts = []
+    age = youngest
     while ends := [
         end
         for start, end in bands
@@ -254,7 +256,8 @@ def _urban_share(figures: Figures) -> ByYear:
         adults = _sum([_people(figures, sex, area, "15-49", []) for sex in ("female", "male")])
         return adults or figures.get(("all", area, "all"), {})
 
-    urban, everyone = people("urban"), _sum([people("urban"), people("rural")])
+    urban = people("urban")
+    everyone = _sum([people("urban"), people("rural")])
     if ("all", "urban", "all") in figures and not everyone:
         everyone = figures.get(("all", "all", "all"), {})
     return {
@@ -295,7 +298,8 @@ def _along_trend(values: ByYear, years: np.ndarray, *, is_share: bool) -> np.nda
     filled = np.interp(years, known, levels)
     for end, inward in ((known[0], 1), (known[-1], -1)):
         inner = np.clip(end + inward * TREND_YEARS, known[0], known[-1])
-        beyond, pair = inward * (end - years) > 0, np.interp([end, inner], known, levels)
+        beyond = inward * (end - years) > 0
+        pair = np.interp([end, inner], known, levels)
         if inner != end and pair.min() > 0 and pair.max() < (1 if is_share else math.inf):
             odds = pair / (1 - pair) if is_share else pair
             grown = odds[0] * (odds[0] / odds[1]) ** ((years[beyond] - end) / (end - inner))

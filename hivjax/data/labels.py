@@ -108,7 +108,8 @@ def indicators_in(text: str) -> list[str]:
     """The standard indicators that a sentence mentions, its likeliest subject first."""
     words = fold(text).replace("_", " ")
     named = [name for name, form in MENTIONS.items() if re.search(form, words)]
-    step, treated = step_in(text), {"on_art", "art_coverage"}
+    step = step_in(text)
+    treated = {"on_art", "art_coverage"}
     is_plain = not step or (step.indicator in treated and treated & {*named})
     if is_plain and not PART_OF_CARE.search(words):
         return named
@@ -200,9 +201,11 @@ def _take_numbers(text: str, found: dict[str, Any]) -> str:
             found["year"] = parse_year(dates[0])
             text = text.replace(dates[0], " ")
     if ages := ages_in(text):
-        found["age_group"], text = ages, _UNDER.sub(" ", _AGES.sub(" ", text))
+        found["age_group"] = ages
+        text = _UNDER.sub(" ", _AGES.sub(" ", text))
     if (level := _LEVEL.search(text)) and re.search("[a-z]{2}", text, re.IGNORECASE):
-        found["level"], text = int("".join(level.groups(""))), _LEVEL.sub(" ", text)
+        found["level"] = int("".join(level.groups("")))
+        text = _LEVEL.sub(" ", text)
     return text
 
 
@@ -232,7 +235,8 @@ def _is_age(number: str, words: list[str], found: dict[str, Any]) -> bool:
 
 def _take_statistic(words: list[str], found: dict[str, Any]) -> list[str]:
     """Move the statistic from some words to `found`. In "lower CI" the more exact one counts."""
-    text, named = f"_{'_'.join(words)}_", set()
+    text = f"_{'_'.join(words)}_"
+    named = set()
     for phrase in sorted(STATISTICS, key=len, reverse=True):
         if f"_{phrase}_" in text:
             text = text.replace(f"_{phrase}_", "_")
@@ -248,7 +252,8 @@ def _take_statistic(words: list[str], found: dict[str, Any]) -> list[str]:
 @lru_cache(maxsize=1024)
 def named_indicator(name: str) -> Label:
     """A standard indicator in any spelling, or else the output of a user's own model."""
-    label, (words, unit) = read_label(name), split_unit(name)
+    label = read_label(name)
+    words, unit = split_unit(name)
     # A model may have outputs of its own such as `prevalence_urban` or `mean_incidence`.
     plain = "_".join(word for word in words.split("_") if word not in PLAIN_FILLERS)
     target = without_targets(name).strip()

@@ -186,7 +186,8 @@ def _single(text: str, decimal: str | None, whole: bool) -> Quantity:
     parts = _SINGLE.fullmatch(text.strip())
     if parts is None or not (marks := _possible_marks(parts["digits"].strip())):
         raise _not_a_number(text)
-    digits, suffix = parts["digits"].strip(), suffix_unit(parts["suffix"] or "")
+    digits = parts["digits"].strip()
+    suffix = suffix_unit(parts["suffix"] or "")
     if len(marks) == 1 or not re.search("[.,]", digits):
         mark = marks[0]
     elif parts["exponent"] or suffix == "percent":
@@ -209,7 +210,8 @@ def _likely_mark(digits: str, whole: bool) -> str:
     if whole:
         return "." if "," in digits else ","
     if "," in digits:
-        thousands, fraction = digits.replace(",", ""), digits.replace(",", ".")
+        thousands = digits.replace(",", "")
+        fraction = digits.replace(",", ".")
         raise InputError(f"'{digits}' could be {thousands} or {fraction}. Write the one you mean.")
     return "."
 

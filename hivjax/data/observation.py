@@ -108,8 +108,10 @@ def with_outputs(
     Any other indicator that it lacks is left to be refused, as a likely mistake.
     """
     lacking = sorted(_OPTIONAL.intersection(row.indicator for row in rows).difference(outputs))
+    if not lacking:
+        return list(rows), []
     warning = f"Rows of {', '.join(lacking)} are left out, since the model has no such output."
-    return [row for row in rows if row.indicator not in lacking], [warning] * bool(lacking)
+    return [row for row in rows if row.indicator not in lacking], [warning]
 
 
 def impossible_field(given: Mapping[str, Any]) -> str | None:

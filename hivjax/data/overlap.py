@@ -16,7 +16,8 @@ from hivjax.data.vocabulary import KEY_POPULATIONS
 Cells = frozenset[tuple[str, str, int]]
 
 _YEARS_LISTED = 6
-_MOST, _OLD = 0.8, 65
+_MOST = 0.8
+_OLD = 65
 _COMPARED = 50  # More surveys than this in two years are a time series.
 
 
@@ -86,10 +87,12 @@ def _candidates(surveys: Sequence[list[Observation]]) -> Iterable[tuple[list[Obs
 
 
 def _is_same_survey(one: Sequence[Observation], other: Sequence[Observation]) -> bool:
-    first, second = one[0], other[0]
+    first = one[0]
+    second = other[0]
     if "survey" not in (first.kind, second.kind):
         return False
-    gap, cells = abs(first.year - second.year), {_people(row): row for row in one}
+    gap = abs(first.year - second.year)
+    cells = {_people(row): row for row in one}
     shared = [(cells[_people(row)], row) for row in other if _people(row) in cells]
     if not shared:
         # The total of one may stand beside the parts of the other.

@@ -45,7 +45,8 @@ def _records(table: Table, context: ReadContext) -> Iterator[Record]:
     """The rows of data. Notes among them are counted as skipped."""
     context.account_rows(table.sheet, (*table.titles, *table.header))
     for row in table.body:
-        filled, record = list(row.filled().values()), Record(table, row)
+        filled = list(row.filled().values())
+        record = Record(table, row)
         is_alone = len(filled) == 1 and not is_number(filled[0])
         is_note = is_footnote(filled) and len(filled) < table.width
         if is_alone or is_note or row.cells == table.header[0].cells:
@@ -86,7 +87,8 @@ def _add_world_bank(records: Sequence[Record], context: ReadContext) -> None:
             context.skip(_OTHER_ROW, record)
             continue
         for year in filter(re.compile(r"\d{4}").fullmatch, record.table.keys):
-            label, cells = _WORLD_BANK[code] | Label(year=float(year)), {"value": record.cell(year)}
+            label = _WORLD_BANK[code] | Label(year=float(year))
+            cells = {"value": record.cell(year)}
             context.add(label, cells, kind="estimate", source=f"World Bank, {code}")
 
 
@@ -117,7 +119,8 @@ def _add_who(records: Sequence[Record], context: ReadContext) -> None:
 
 
 def _add_who_row(record: Record, context: ReadContext) -> None:
-    code, doubt = record.text("gho"), None
+    code = record.text("gho")
+    doubt = None
     label = _WHO[code] | Label(sex=record.word("sex"), residence=record.word("residence"))
     if code == _WHO_SURVEYS:
         if label.sex != "all" and label.residence is None:
@@ -133,7 +136,8 @@ def _add_who_row(record: Record, context: ReadContext) -> None:
     # Only the displayed value tells "<0.1" from 0.1, so the numeric column is a fallback.
     value = "display_value" if record.text("display_value") else "numeric"
     label |= Label(year=record.parse("year", parse_year))
-    cells, source = record.cells(_WHO_COLUMNS | {"value": value}), f"WHO, {code}"
+    cells = record.cells(_WHO_COLUMNS | {"value": value})
+    source = f"WHO, {code}"
     if code == _WHO_SURVEYS:
         context.add(label, cells, use="check" if doubt else "fit", source=source)
     else:
@@ -159,7 +163,8 @@ def _add_dhs(records: Sequence[Record], context: ReadContext) -> None:
         elif group and not (residence or is_age or group.startswith("total")):
             context.skip("row: a part of the population that models do not tell apart", record)
         else:
-            sex, ages = _DHS_PEOPLE[code["sex"]], ages_in(group) or _DHS_PEOPLE[code["ages"]]
+            sex = _DHS_PEOPLE[code["sex"]]
+            ages = ages_in(group) or _DHS_PEOPLE[code["ages"]]
             # The label has both years of a survey that ran over two.
             date = "surveyyearlabel" if record.text("surveyyearlabel") else "surveyyear"
             context.add(
@@ -184,7 +189,8 @@ def _add_naomi(records: Sequence[Record], context: ReadContext) -> None:
             context.skip(_OTHER_ROW, record)
             continue
         people = record.word("sex"), record.word("residence", "res_type")
-        ages, year = record.parse("age_group", age_group), record.parse(_NAOMI_DATE, parse_year)
+        ages = record.parse("age_group", age_group)
+        year = record.parse(_NAOMI_DATE, parse_year)
         context.add(
             Label(indicator, "proportion", *people, ages, year),
             record.cells(_NAOMI_COLUMNS | {"lower": "ci_lower", "upper": "ci_upper"}),

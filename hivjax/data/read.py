@@ -198,7 +198,8 @@ def _read_plain(sheets: Sequence[Sheet], context: ReadContext) -> tuple[str, lis
     except InputError:
         if not may_be_demography:
             raise
-        tables, entries = [], []
+        tables = []
+        entries = []
     add_entries(entries, context)
     if not context.rows and (may_be_demography or context.counts[DEMOGRAPHY]):
         return "demography", _add_demography(sheets, context)
@@ -249,7 +250,8 @@ def _keep_each_figure_once(context: ReadContext, ages: str | None) -> None:
     if ages:
         is_asked = context.indicator == "pmtct_coverage"
         adults = [row for row in distinct if row.indicator != "pmtct_coverage" or is_asked]
-        nearest, fix = nearest_ages(adults, ages), "(--ages each keeps them)"
+        nearest = nearest_ages(adults, ages)
+        fix = "(--ages each keeps them)"
         context.skip(
             f"value: PMTCT, for a model with ages {fix}", count=len(distinct) - len(adults)
         )

@@ -77,9 +77,11 @@ class Sheet:
 def read_sheets(source: str | Path | pd.DataFrame, *, encoding: str | None = None) -> list[Sheet]:
     """Every sheet that holds something. A file's content tells its format, whatever its name."""
     if isinstance(source, str | Path):
-        name, sheets = str(source), _file_sheets(source, encoding)
+        name = str(source)
+        sheets = _file_sheets(source, encoding)
     else:
-        name, sheets = "DataFrame", [Sheet("DataFrame", _filled_rows(_frame_grid(source)))]
+        name = "DataFrame"
+        sheets = [Sheet("DataFrame", _filled_rows(_frame_grid(source)))]
     if not any(sheet.rows and not sheet.hidden for sheet in sheets):
         raise InputError(f"{name} is empty. Save or download it again.")
     return sorted((sheet for sheet in sheets if sheet.rows), key=lambda sheet: sheet.hidden)
@@ -95,7 +97,8 @@ def _filled_rows(grid: list[list[str]]) -> tuple[Row, ...]:
 
 
 def _file_sheets(path: str | Path, encoding: str | None) -> list[Sheet]:
-    content, name = read_bytes(path, limits.DATA_FILE_BYTES), str(path)
+    content = read_bytes(path, limits.DATA_FILE_BYTES)
+    name = str(path)
     if content.startswith(b"PK\x03\x04"):
         book = read_workbook(content, name)
         several = sum(not hidden for *_, hidden in book) > 1

@@ -193,7 +193,8 @@ def inputs(
 
 def read_fertility(blocks: Member, projection: Projection) -> np.ndarray:
     """Births a year to a woman at 15-19, ..., 45-49, by year."""
-    total, by_age = blocks.need(["TFR MV"]), blocks.need(["ASFR MV"])
+    total = blocks.need(["TFR MV"])
+    by_age = blocks.need(["ASFR MV"])
     shares = by_age.numbers(range(3, 10), len(projection.years))
     if not np.allclose(shares.sum(axis=0), 100, atol=2) or shares.min() < 0:
         raise by_age.error("its percentages do not add up to 100")

@@ -83,7 +83,8 @@ class Member:
     """The blocks of one member of the archive. Only those that are asked for are parsed."""
 
     def __init__(self, file: str, content: bytes) -> None:
-        self.file, self._content = file, content
+        self.file = file
+        self._content = content
         found = list(islice(_TAG.finditer(content), _TAGS + 1))
         limits.at_most(f"blocks in {file}", len(found), _TAGS)
         # The last tag opens no block: in a whole file it is <End>, and in a cut one it is cut.
@@ -154,7 +155,8 @@ def is_spectrum(path: str | Path) -> bool:
 
 def read_members(path: str | Path) -> tuple[Member, Member, list[bytes]]:
     """The projection, the description of its place and any EPP members, unpacked in memory."""
-    content, file = read_bytes(path, limits.SPECTRUM_FILE_BYTES), str(path)
+    content = read_bytes(path, limits.SPECTRUM_FILE_BYTES)
+    file = str(path)
     damaged = f"{file} is damaged, or is not a Spectrum file. {_SAVE_AGAIN}"
     with zipped.opened(content, file, limits.UNPACKED_SPECTRUM_BYTES, damaged) as archive:
         if (inner := _named(archive, ".PJNZ")) and not _named(archive, ".DP"):

@@ -59,7 +59,8 @@ def _array(array: Element) -> list[Any]:
         raise ValueError("No real array is so long.")
     values: list[Any] = [0] * length
     for entry in array:
-        item, text = entry[0], entry[0].text or ""
+        item = entry[0]
+        text = entry[0].text or ""
         read: Any = {"string": str, "boolean": "true".__eq__}.get(item.tag, float)
         values[int(entry.attrib["index"])] = _array(item) if item.tag == "array" else read(text)
     return values
@@ -68,7 +69,7 @@ def _array(array: Element) -> list[Any]:
 def _clinics(
     owner: Element, is_region: bool, routine: bool, context: ReadContext
 ) -> Iterator[dict[str, Any]]:
-    region = (owner.findtext("void[@property='name']/string", "") + ": ") * is_region
+    region = owner.findtext("void[@property='name']/string", "") + ": " if is_region else ""
     sites = list(zip(_property(owner, "siteNames"), _property(owner, "siteSelected"), strict=False))
     for percents, sizes, source in _CLINICS if routine else _CLINICS[:1]:
         tables = zip(sites, _property(owner, percents), _property(owner, sizes), strict=False)

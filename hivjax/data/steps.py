@@ -46,7 +46,8 @@ def shares_of_all(rows: Sequence[Observation]) -> list[Observation]:
         given = {name: rows[at] for name, at in steps.items() if not rows[at].bound}
         for before, name in zip(_OF_ALL, CONDITIONAL, strict=False):
             if name not in steps and {before, CONDITIONAL[name]} <= given.keys():
-                row, factor = given[before], given[CONDITIONAL[name]].value
+                row = given[before]
+                factor = given[CONDITIONAL[name]].value
                 lower, upper = (end and end * factor for end in (row.lower, row.upper))
                 value = row.value * factor
                 given[name] = replace(row, indicator=name, value=value, lower=lower, upper=upper)

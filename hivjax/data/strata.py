@@ -37,7 +37,8 @@ def match_strata(
     with a warning.
     """
     rows = list(rows)
-    targets, warnings = {}, []
+    targets = {}
+    warnings = []
     for name in dict.fromkeys(name for row in rows for name in row.stratum):
         labelled = [row for row in rows if name in row.stratum]
         if axis := _axis_of(name, {row.stratum[name] for row in labelled}, axes):

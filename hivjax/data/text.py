@@ -83,7 +83,8 @@ def codec_of(content: bytes, encoding: str | None = None) -> str:
 
 def _unmarked_utf16(content: bytes) -> str | None:
     """In UTF-16, every other byte of Latin text is zero."""
-    even, odd = content[0:200:2], content[1:200:2]
+    even = content[0:200:2]
+    odd = content[1:200:2]
     for zeros, letters, codec in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if zeros.count(0) > len(zeros) / 2 and 0 not in letters:
             return codec

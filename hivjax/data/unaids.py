@@ -61,9 +61,11 @@ def _usual_unit(indicator: str) -> str | None:
 
 def _people_in(title: str) -> Label:
     words = set(fold(title).split("_"))
-    women, men = words & {"female", "females", "women"}, words & {"male", "males", "men"}
+    women = words & {"female", "females", "women"}
+    men = words & {"male", "males", "men"}
     sex = None if bool(women) == bool(men) else "female" if women else "male"
-    adults, children = bool(words & {"adult", "adults"}), "children" in words
+    adults = bool(words & {"adult", "adults"})
+    children = "children" in words
     implied = {(True, False): "15+", (False, True): "0-14"}.get((adults, children))
     return Label(sex=sex, age_group="all" if adults and children else ages_in(title) or implied)
 
@@ -108,7 +110,8 @@ def add_estimates(
 ) -> None:
     """A row per country and year, and after those three columns, a titled one per indicator."""
     for table, group in groupby(records, lambda record: record.table):
-        rows, titles = list(group), list(enumerate(table.header[0].cells))[3:]
+        rows = list(group)
+        titles = list(enumerate(table.header[0].cells))[3:]
         series = []
         for title, columns in _with_intervals((i, *_split_end(t)) for i, t in titles if t).items():
             if re.search(about, title) and (label := published_label(title)):
@@ -136,7 +139,9 @@ _YEAR = re.compile(r"(\d{4})(?:_lower|_upper)?")
 
 
 def is_aidsinfo(keys: Sequence[str]) -> bool:
-    first, value, *_ = *keys, ""
+    if len(keys) < 2:
+        return False
+    first, value = keys[:2]
     names_values = _YEAR.fullmatch(value) or len(value.split("_")) > 3
     return first == "country" and bool(names_values) and f"{value}_lower" in keys
 
@@ -146,7 +151,8 @@ def add_aidsinfo(records: Sequence[Record], context: ReadContext) -> None:
     if chosen in CONDITIONAL and not any(_YEAR.fullmatch(row.table.keys[1]) for row in records):
         context.indicator = None  # It may be a product of the others.
     for record in map(_closed_up, records):
-        table, titles = record.table, record.table.header[0].cells
+        table = record.table
+        titles = record.table.header[0].cells
         is_titled = not _YEAR.fullmatch(table.keys[1])
         years = table.titles[-1].cells if is_titled and table.titles else titles
         groups = _with_intervals(
@@ -168,7 +174,8 @@ def add_aidsinfo(records: Sequence[Record], context: ReadContext) -> None:
         context.rows += products
     wanted = [row for row in context.rows if chosen in (None, row.indicator)]
     context.skip("value: another indicator", count=len(context.rows) - len(wanted))
-    context.indicator, context.rows = chosen, wanted
+    context.indicator = chosen
+    context.rows = wanted
 
 
 def _closed_up(record: Record) -> Record:

@@ -25,14 +25,16 @@ Warn = Callable[[str, object], None]
 
 _EITHER_MARK = re.compile(r"(?<![\d.,])[1-9]\d{0,2}([.,])\d{3}(?![\d.,])")
 # The effective sample size that a standard error implies: seldom, and never, reached by a survey.
-_LARGE_SURVEY, _NO_SURVEY = 3e4, 1e6
+_LARGE_SURVEY = 3e4
+_NO_SURVEY = 1e6
 
 
 def read_values(
     label: Label, cells: Mapping[str, Cell], warn: Warn | None
 ) -> dict[str, Any] | None:
     """The numeric fields of an observation, or None if its value is missing."""
-    indicator, cell = label.indicator or "", cells["value"]
+    indicator = label.indicator or ""
+    cell = cells["value"]
     is_count = indicator in COUNTS
     whole = is_count and label.unit in (None, "persons")
     quantity = read_quantity(cell, warn if is_count else None, whole=whole)
@@ -40,8 +42,10 @@ def read_values(
         return None
     unit = quantity.unit or label.unit
     if unit and not suits(unit, indicator):
-        fix = " For a share, write art_coverage or art_among_aware." * (indicator == "on_art")
-        raise cell.error(f"{indicator} cannot be given in {unit}.{fix}")
+        problem = f"{indicator} cannot be given in {unit}."
+        if indicator == "on_art":
+            problem += " For a share, write art_coverage or art_among_aware."
+        raise cell.error(problem)
     values: dict[str, Any] = {"value": _scaled(quantity, cell, unit), "bound": quantity.bound}
     for name in ("n", "design_effect"):
         if name in cells:
@@ -80,7 +84,8 @@ def read_quantity(
 
     With `warn` the cell counts people, where "14,716" may be thousands even beside "7,5".
     """
-    table, either = cell.record.table, _EITHER_MARK.search(cell.text)
+    table = cell.record.table
+    either = _EITHER_MARK.search(cell.text)
     decimal = (table.decimal(cell.position) if either else None) or table.sheet.decimal
     if warn and either and not (isinstance(cell.text, NumericCell) or table.decimal(cell.position)):
         mark = either[1]
@@ -135,7 +140,9 @@ def _errors(
         for name in ("lower", "upper", "se", "margin")
         if name in cells
     }
-    source, lower, upper = cells["value"], quantity.lower, quantity.upper
+    source = cells["value"]
+    lower = quantity.lower
+    upper = quantity.upper
     if "interval" in cells and any(map(str.isdigit, cells["interval"].text)):
         source = cells["interval"]
         ends = (source._replace(text=end) for end in source.parse(split_range))
@@ -159,9 +166,11 @@ def _se_beside_percent(cell: Cell, bare: float, values: Mapping[str, Any], warn:
     size = _implied_size(values)
     if values.get("n"):
         # The two readings imply sizes that are 10,000 times apart.
-        is_proportion, is_clear = size > 100 * values["n"], size < 10 * values["n"]
+        is_proportion = size > 100 * values["n"]
+        is_clear = size < 10 * values["n"]
     else:
-        is_proportion, is_clear = size > _NO_SURVEY, size < _LARGE_SURVEY
+        is_proportion = size > _NO_SURVEY
+        is_clear = size < _LARGE_SURVEY
     se = bare if is_proportion else values["se"]
     if not is_clear:
         warn(
@@ -176,7 +185,8 @@ def _se_beside_percent(cell: Cell, bare: float, values: Mapping[str, Any], warn:
 
 
 def _implied_size(values: Mapping[str, Any]) -> float:
-    share, se = values["value"], values.get("se")
+    share = values["value"]
+    se = values.get("se")
     return share * (1 - share) / se / se if se else 0.0
 
 
@@ -187,5 +197,6 @@ def _at_95_percent(values: dict[str, Any], level: int | None) -> dict[str, Any]:
         return {"se": values.pop("margin") / z} | values
     if level in (None, 95) or not {"lower", "upper"} & values.keys():
         return values
-    lower, upper = values.pop("lower", math.nan), values.pop("upper", math.nan)
+    lower = values.pop("lower", math.nan)
+    upper = values.pop("upper", math.nan)
     return {"se": (upper - lower) / (2 * z)} | values

@@ -73,7 +73,9 @@ def _sheets(
 ) -> list[tuple[str, Grid, Merged, bool]]:
     import openpyxl
 
-    sheets, room, parts = [], CELLS, _sheet_parts(archive)
+    sheets = []
+    room = CELLS
+    parts = _sheet_parts(archive)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They concern styles and extensions, never values.
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
@@ -102,9 +104,12 @@ def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
 
 def _grid(sheet: Any, room: int, name: str) -> Grid:
     sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the table.
-    grid, width, filled = [], 0, 0
+    grid = []
+    width = 0
+    filled = 0
     for number, cells in enumerate(sheet.iter_rows(), 1):
-        width, filled = max(width, len(cells)), filled + bool(cells)
+        width = max(width, len(cells))
+        filled = filled + bool(cells)
         limits.at_most(f"rows in {name}", number, _EXCEL_ROWS)
         limits.at_most(f"cells in {name}", CELLS - room + width * filled, CELLS)
         grid.append([_cell_text(cell) for cell in cells])

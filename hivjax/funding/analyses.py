@@ -25,8 +25,11 @@ _AT_BOUND = 1e-6
 
 def marginal(response: Response) -> pd.DataFrame:
     """The extra money is the same in every year in which a programme can be bought."""
-    settings, today, weights = response.settings, response.today, response.weights
-    each, harms = list(settings.programmes.values()), response.harms
+    settings = response.settings
+    today = response.today
+    weights = response.weights
+    each = list(settings.programmes.values())
+    harms = response.harms
     is_open = np.array(settings.calendar)[:, None] >= [one.first_year or 0 for one in each]
     later = (response.art_cost, harms["later_art_years"])
     prices = (
@@ -50,10 +53,8 @@ def marginal(response: Response) -> pd.DataFrame:
     movable = today.sum(axis=0) * [not one.protected for one in each]
     others = (1 - np.eye(len(each))) * (movable if movable.any() else today.sum(axis=0))
     usual = benefit @ others.T / others.sum(axis=1).clip(1e-9)
-    helps, per_thousand = (
-        gain.mean(axis=0) > 0,
-        np.quantile(1e3 * gain, [0.025, 0.5, 0.975], axis=0),
-    )
+    helps = gain.mean(axis=0) > 0
+    per_thousand = np.quantile(1e3 * gain, [0.025, 0.5, 0.975], axis=0)
     table = pd.DataFrame(
         {
             "programme": list(settings.programmes),
@@ -75,7 +76,8 @@ def marginal(response: Response) -> pd.DataFrame:
 
 def entry_prices(planner: Planner) -> dict[str, float | None]:
     """A programme enters when its first dollar does as much as the last one that it displaces."""
-    settings, best = planner._settings, planner.solve()._spending
+    settings = planner._settings
+    best = planner.solve()._spending
     prices: dict[str, float | None] = {}
     for at, (name, programme) in enumerate(settings.programmes.items()):
         if planner._judging.today[:, at].any():
@@ -117,7 +119,8 @@ def _last_dollar(region: Region, gain: np.ndarray, can_give: np.ndarray) -> np.n
 
 
 def price_of_limits(planner: Planner) -> list[dict[str, Any]]:
-    plan, rows = planner.solve(), []
+    plan = planner.solve()
+    rows = []
     for name, lifted in _limits(planner._settings):
         free = planner.replace(**lifted)._best_from(plan._spending, "Pricing the limits")
         better = free if free.objective < plan.objective else plan
@@ -147,7 +150,8 @@ def _limits(settings: Settings) -> Iterator[tuple[str, dict[str, Any]]]:
 
 def cost_variants(planner: Planner) -> pd.DataFrame:
     """Today's spending follows the cost, and so does a relative budget."""
-    best, rows = planner.solve(), []
+    best = planner.solve()
+    rows = []
     plans = {"as given": best}
     for at, (name, programme) in enumerate(planner._settings.programmes.items()):
         for word, factor in COST_FACTORS.items():
@@ -160,7 +164,8 @@ def cost_variants(planner: Planner) -> pd.DataFrame:
             for other in (plan.pro_rata, plan.protected_pro_rata)
         )
         for name, money in plan.spending.items():
-            ours, alike = sum(money), sum(plan.pro_rata.spending[name])
+            ours = sum(money)
+            alike = sum(plan.pro_rata.spending[name])
             usual = sum(plan.protected_pro_rata.spending[name])
             rows.append(
                 {

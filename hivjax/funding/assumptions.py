@@ -10,9 +10,11 @@ from hivjax.funding.settings import Settings, basis
 
 def programme_table(response: Response) -> list[dict[str, Any]]:
     """Each programme as it stands in the plan's first year, and the basis of each figure."""
-    rows, services = [], response.history.model.services
+    rows = []
+    services = response.history.model.services
     for at, (name, one) in enumerate(response.settings.programmes.items()):
-        cost, money = response.unit_costs[at], response.today[0, at]
+        cost = response.unit_costs[at]
+        money = response.today[0, at]
         sources = {
             "cost": "Today's spending, as given" if one.spending else one.cost_source,
             "coverage": "The fit" if one.coverage is None else one.coverage_source,
@@ -42,7 +44,8 @@ def programme_table(response: Response) -> list[dict[str, Any]]:
 
 def assumptions(response: Response) -> list[str]:
     settings = response.settings
-    each, treats = list(settings.programmes.values()), response.treats
+    each = list(settings.programmes.values())
+    treats = response.treats
     texts = [
         f"DALYs are discounted at {settings.discount:.1%} a year, and count a death's years up to "
         f"age 80. They include, to first order, the {YEARS_BEYOND} years after the plan, in which "

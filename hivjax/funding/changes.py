@@ -41,7 +41,8 @@ def span(change: Change, settings: Settings) -> tuple[float, float]:
 
 def scheduled(response: Response, changes: Sequence[Change]) -> Schedule:
     """Today's spending, with each change in turn. A coverage holds whatever its cost proves."""
-    settings, names = response.settings, list(response.settings.programmes)
+    settings = response.settings
+    names = list(response.settings.programmes)
     middles = (response.edges[:-1] + response.edges[1:]) / 2 - JANUARY
     spending = response.today.copy()
     holding = np.full(spending.shape, _NO_CHANGE)
@@ -50,11 +51,13 @@ def scheduled(response: Response, changes: Sequence[Change]) -> Schedule:
         first, last = span(change, settings)
         when = (middles > first) & (middles < last)
         for name in names if change.programme == EVERY_PROGRAMME else [change.programme]:
-            at, available = names.index(name), settings.programmes[name].first_year or 0
+            at = names.index(name)
+            available = settings.programmes[name].first_year or 0
             money, amounts = _money(response, change, at)
             if money[when & (middles < available)].any():
                 raise InputError(f"{name} can be bought only from {available}. Begin it then.")
-            spending[when, at], bought[when, :, at] = money[when], amounts[when]
+            spending[when, at] = money[when]
+            bought[when, :, at] = amounts[when]
             holding[when, at] = place
     levels = np.where(np.isnan(bought), response.levels(spending)[0], response.levels_for(bought))
     return Schedule(spending, levels, holding, changes)
@@ -83,7 +86,8 @@ def unmet_changes(response: Response, schedule: Schedule, run: Trajectory) -> It
 
 def _money(response: Response, change: Change, at: int) -> tuple[np.ndarray, np.ndarray]:
     """By period, and for a change of coverage how much must be bought in each draw."""
-    today, served = response.today[:, at], response.served[..., at]
+    today = response.today[:, at]
+    served = response.served[..., at]
     nothing = np.full(served.shape[:2], np.nan)
     if change.spending is not None:
         return np.full_like(today, change.spending), nothing
@@ -95,7 +99,8 @@ def _money(response: Response, change: Change, at: int) -> tuple[np.ndarray, np.
         return change.relative * today, nothing
     assert change.coverage is not None
     now = served[:, :, FIRST] / served[:, :, ELIGIBLE]
-    room, rise = headroom(now, response.portfolio.saturation[at]), change.coverage - now
+    room = headroom(now, response.portfolio.saturation[at])
+    rise = change.coverage - now
     beyond = now + room * np.arctanh((rise / room).clip(0, 1 - 1e-9))
     bought = np.where((rise <= 0) | response.treats[at], change.coverage, beyond)
     return response.unit_costs[at] * (bought * served[:, :, ELIGIBLE]).mean(axis=1), bought

@@ -186,7 +186,8 @@ def _factors(
     model: ServiceModel, portfolio: Portfolio, effect: Array, today: Array, coverage: Array
 ) -> dict[str, Array]:
     """Each service's rate over today's. Programmes overlap at random, and a person counts once."""
-    service, order = portfolio.service[portfolio.order], portfolio.order
+    service = portfolio.service[portfolio.order]
+    order = portfolio.order
     reached = jnp.stack([today, coverage], axis=1)[order, :, None] * portfolio.weights[order, None]
 
     def newly_reached(missed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:

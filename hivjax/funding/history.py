@@ -27,9 +27,12 @@ class History:
                 f"{type(model).__name__} has no services to fund. Use `cascade`, or plan this "
                 "model's rates with hivjax.optimize."
             )
-        self.members, self.model, self.solver = members, model, solver
+        self.members = members
+        self.model = model
+        self.solver = solver
         self.simulator = Simulator(model, programmes, solver)
-        self.at, self.beyond = cache(self._at), cache(self._beyond)
+        self.at = cache(self._at)
+        self.beyond = cache(self._beyond)
 
     @cached_property
     def groups(self) -> dict[str, np.ndarray]:
@@ -43,7 +46,8 @@ class History:
     def _at(self, year: int) -> tuple[np.ndarray, np.ndarray]:
         """Each draw's parameters, and its state in January."""
         values, first = self.simulator.rows_of(self.members)
-        start, end = self.model.start, year + JANUARY
+        start = self.model.start
+        end = year + JANUARY
         if end < start:
             raise InputError(f"The plan starts in {year}, before the model does. Start later.")
         # An epidemic's first years need shorter steps than a plan does.
@@ -57,10 +61,12 @@ class History:
 
         Services are then today's again. Both are discounted to `start`.
         """
-        simulator, (values, first) = self.simulator, self.at(start)
+        simulator = self.simulator
+        values, first = self.at(start)
         last = simulator.unfunded(values, first, np.arange(start, end + 1) + JANUARY).states[-1]
         edges = np.arange(end, end + YEARS_BEYOND + 1) + JANUARY
-        run, weights = simulator.unfunded(values, last, edges), discounting(edges, start, discount)
+        run = simulator.unfunded(values, last, edges)
+        weights = discounting(edges, start, discount)
         later = {
             "dalys": self.dalys(weights, discount),
             "treated_years": self.tally("treated_years", weights),

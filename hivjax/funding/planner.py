@@ -256,7 +256,8 @@ class Planner:
 
     @cached_property
     def _judging(self) -> Response:
-        count, settings = len(self._history.members), self._settings
+        count = len(self._history.members)
+        settings = self._settings
         own = min(settings.draws, count // 2 if count < 2 * settings.draws else count)
         rows = np.arange(own, min(count, own + settings.held_out_draws))
         response = Response(self._history, settings, rows, 2 * self._seed)
@@ -273,7 +274,8 @@ class Planner:
 
     @cached_property
     def _tuning(self) -> Response:
-        rows, seed = np.arange(max(self._judging.rows[0], 1)), 2 * self._seed + 1
+        rows = np.arange(max(self._judging.rows[0], 1))
+        seed = 2 * self._seed + 1
         return Response(self._history, self._settings, rows, seed, priced_as=self._judging)
 
     @cached_property
@@ -299,7 +301,8 @@ class Planner:
             start = np.maximum(region.pro_rata, tuning.today)
         spending, region, evidence = search(region, tuning, start)
         # Each group's limit costs an adjoint solve a step, so only those that are broken are added.
-        others, held = self._group_limits(region), []
+        others = self._group_limits(region)
+        held = []
         while broken := [name for name, each in others.items() if each.value(spending) > FEASIBLE]:
             held += [others.pop(name) for name in broken]
             spending, region, evidence = search(region, tuning, spending, held)
@@ -328,7 +331,9 @@ class Planner:
 
     def _cheapest(self, asked: Sequence[targets.Target]) -> Plan:
         self._progress(task := "Finding the least budget", 0.0)
-        region, tuning, judging = Region.above_today(self._judging), self._tuning, self._judging
+        region = Region.above_today(self._judging)
+        tuning = self._tuning
+        judging = self._judging
         goals = [targets.absolute(tuning, target) for target in asked]
         spending, region, evidence, held = targets.cheapest(
             region, tuning, goals, partial(self._progress, task)
@@ -352,7 +357,8 @@ class Planner:
         protected_pro_rata: Future,
         goals: Sequence[dict[str, Any]] = (),
     ) -> Plan:
-        judging, tuning = self._judging, self._tuning
+        judging = self._judging
+        tuning = self._tuning
         spending, as_needed = region.settled(region.topped_up(spending, NEED_TOLERANCE))
         harm = tuning.harms["objective"]
         change = harm.of(tuning.run(spending, as_needed)) - harm.of(tuning.status_quo)

@@ -39,7 +39,8 @@ class Portfolio(NamedTuple):
     @classmethod
     def of(cls, model: ServiceModel, programmes: Mapping[str, Programme]) -> "Portfolio":
         refuse(mistakes(model, programmes))
-        each, names = list(programmes.values()), list(model.services)
+        each = list(programmes.values())
+        names = list(model.services)
         weights = np.array([group_weights(model, one.groups) for one in each])
         treats = np.array([model.services[one.service].acts == "treats" for one in each])
         service = padded([names.index(one.service) for one in each]).astype(np.int32)
@@ -80,7 +81,8 @@ def drawn(
         z = np.random.default_rng([seed, zlib.crc32(name.encode())]).permutation(normal) / _Z95
         return middle + z * np.where(z > 0, high - middle, middle - low)
 
-    effects, volumes = [], []
+    effects = []
+    volumes = []
     for name, one in programmes.items():
         low, high = (one.effect if x is None else x for x in (one.effect_low, one.effect_high))
         effects.append(around(f"{name} effect", low, one.effect, high).clip(0, max(high, 1)))

@@ -169,12 +169,14 @@ class Region:
     @cached_property
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
         """A and b of A·spending ≤ b, where spending is flat. The yearly caps come first."""
-        (years, count), response = self.low.shape, self.response
+        years, count = self.low.shape
+        response = self.response
         each = np.eye(self.low.size).reshape(years, count, -1)
         money = each.sum(axis=1) + self.induced.reshape(years, -1)
         fixed = self.yearly(np.zeros(self.low.shape))
         capped = np.isfinite(self.caps)
-        rows, bounds = [money[capped]], [(self.caps - fixed)[capped]]
+        rows = [money[capped]]
+        bounds = [(self.caps - fixed)[capped]]
         if np.isfinite(self.total):
             rows.append((response.weights @ money)[None])
             bounds.append(np.array([self.total - response.weights @ fixed]))
@@ -189,7 +191,8 @@ class Region:
         return np.concatenate(rows), np.concatenate(bounds)
 
     def holds(self, spending: np.ndarray) -> bool:
-        (rows, bounds), slack = self.rows, _ROUNDING * self.response.today.sum()
+        rows, bounds = self.rows
+        slack = _ROUNDING * self.response.today.sum()
         inside = (spending >= self.low - slack) & (spending <= self.high + slack)
         return bool(inside.all() and (rows @ spending.ravel() <= bounds + slack).all())
 
@@ -222,7 +225,8 @@ class Region:
     def _checked(self) -> "Region":
         if not self.response.settings.max_change:
             return self
-        (rows, bounds), unit = self.rows, self._money
+        rows, bounds = self.rows
+        unit = self._money
         ends = np.column_stack([self.low.ravel(), self.high.ravel()]) / unit
         if linprog(np.zeros(len(ends)), rows, bounds / unit + _ROUNDING, bounds=ends).status == 2:
             raise InputError(
@@ -241,7 +245,9 @@ def _share_that_fits(least: float, most: float, cap: float) -> float:
 
 
 def _budget(response: Response) -> tuple[np.ndarray, float, np.ndarray]:
-    settings, today, weights = response.settings, response.today, response.weights
+    settings = response.settings
+    today = response.today
+    weights = response.weights
     donors = [settings.donors | each.donors for each in settings.programmes.values()]
     exposed = today * [each.get(settings.donor, 0) if settings.donor else 1 for each in donors]
     given = np.full(len(today), 1.0 if settings.relative and settings.caps_by_year else np.nan)
@@ -262,8 +268,10 @@ def _budget(response: Response) -> tuple[np.ndarray, float, np.ndarray]:
 
 
 def _bounds(response: Response) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    settings, today = response.settings, response.today
-    each, full = settings.programmes.values(), response.unit_costs * response.eligible
+    settings = response.settings
+    today = response.today
+    each = settings.programmes.values()
+    full = response.unit_costs * response.eligible
     room = full * headroom(today / full, response.portfolio.saturation[: response.count])
     is_open = np.array(settings.calendar)[:, None] >= [one.first_year or 0 for one in each]
     low = is_open * _limits(response, "least", 0.0)
@@ -296,7 +304,8 @@ def _limits(response: Response, end: str, otherwise: float) -> np.ndarray:
 
 def _slowest_fall(response: Response, low: np.ndarray) -> np.ndarray:
     """The least that each programme can have come down to."""
-    kept, path = max(1 - (response.settings.max_change or 1), 0), [response.today[0]]
+    kept = max(1 - (response.settings.max_change or 1), 0)
+    path = [response.today[0]]
     for floor in low:
         path.append(np.maximum(floor, kept * path[-1]))
     return np.array(path[1:])
@@ -305,7 +314,8 @@ def _slowest_fall(response: Response, low: np.ndarray) -> np.ndarray:
 def _refuse_least_above_budget(
     response: Response, least: np.ndarray, caps: np.ndarray, total: float
 ) -> None:
-    settings, needed = response.settings, least.sum(axis=1)
+    settings = response.settings
+    needed = least.sum(axis=1)
     short = np.flatnonzero(needed > caps * (1 + _ROUNDING))
     if not short.size and response.weights @ needed <= total * (1 + _ROUNDING):
         return
@@ -366,11 +376,13 @@ def _with_protection(
 
     def largest(limit: np.ndarray, weights: np.ndarray, most: np.ndarray) -> np.ndarray:
         """By bisection, the largest shares up to `most` at which the floors keep to the limit."""
-        below, above = np.zeros(len(limit)), np.ones(len(limit))
+        below = np.zeros(len(limit))
+        above = np.ones(len(limit))
         for _ in range(60):
             middle = (below + above) / 2
             fits = weights @ floors(middle * most).sum(axis=1) <= limit
-            below, above = np.where(fits, middle, below), np.where(fits, above, middle)
+            below = np.where(fits, middle, below)
+            above = np.where(fits, above, middle)
         return below * most
 
     shares = largest(caps, np.eye(len(caps)), np.ones(len(caps)))

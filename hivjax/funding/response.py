@@ -46,8 +46,12 @@ class Response:
         dates: Sequence[float] = (),
         priced_as: "Response | None" = None,
     ) -> None:
-        self.history, self.settings, self.rows, self.seed = history, settings, rows, seed
-        self.count, self._priced_as = len(settings.programmes), priced_as
+        self.history = history
+        self.settings = settings
+        self.rows = rows
+        self.seed = seed
+        self.count = len(settings.programmes)
+        self._priced_as = priced_as
         self.portfolio = Portfolio.of(history.model, settings.programmes)
         self.treats = self.portfolio.treats[: self.count] > 0
         years = np.arange(settings.start, settings.start + settings.years + 1)
@@ -70,7 +74,8 @@ class Response:
     def unit_costs(self) -> np.ndarray:
         if self._priced_as:
             return self._priced_as.unit_costs
-        people, each = self.served[0, :, MEAN].mean(axis=0), self.settings.programmes.values()
+        people = self.served[0, :, MEAN].mean(axis=0)
+        each = self.settings.programmes.values()
         return np.array(
             [
                 one.spending / count if one.spending and count else one.unit_cost
@@ -97,11 +102,13 @@ class Response:
 
     def levels(self, spending: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By period, draw and programme: what spending buys, and its derivative."""
-        is_new, v = self.today[:, None] == 0, self.volumes
+        is_new = self.today[:, None] == 0
+        v = self.volumes
         unit = np.where(is_new, self.unit_costs, self.today[:, None])
         u = spending[:, None] / unit
         # Below today's spending, a curve with the same slope there that also passes through 0.
-        is_cut, divisor = (u < 1) & ~is_new, v + (1 - v) * u.clip(max=1)
+        is_cut = (u < 1) & ~is_new
+        divisor = v + (1 - v) * u.clip(max=1)
         level = np.where(is_cut, u / divisor, v * u + ~is_new * (1 - v))
         return level, np.where(is_cut, v / divisor**2, v) / unit
 

@@ -97,7 +97,8 @@ class Future:
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each year and programme: its money, and the mean number of people served."""
-        settings, columns = self._response.settings, {}
+        settings = self._response.settings
+        columns = {}
         for prefix, future in (("", self), ("status_quo_", self.status_quo)):
             people = future._run.people[..., : self._response.count].mean(axis=1)
             columns[f"{prefix}spending"] = self._years @ future._spending
@@ -123,7 +124,8 @@ class Future:
         }
 
     def __repr__(self) -> str:
-        settings, table = self._response.settings, self.to_pandas()
+        settings = self._response.settings
+        table = self.to_pandas()
         columns = ["status_quo_spending", "spending", "status_quo_people", "people"]
         means = table.groupby("programme", sort=False)[columns].mean()
         return "\n".join(
@@ -205,7 +207,8 @@ class Future:
     @cached_property
     def _years(self) -> np.ndarray:
         """Of (year, period): how much of the year each period is."""
-        edges, calendar = self._response.edges, np.array(self._response.settings.calendar)
+        edges = self._response.edges
+        calendar = np.array(self._response.settings.calendar)
         return (np.floor(edges[:-1] - JANUARY) == calendar[:, None]) * np.diff(edges)
 
     @cached_property

@@ -12,7 +12,8 @@ from hivjax.funding.response import Response, Smooth
 
 # The search stops when a step gains less than this share of what a year's money does at the margin.
 TOLERANCE = 1e-5
-MOST_ITERATIONS, MOST_RESTARTS = 400, 5
+MOST_ITERATIONS = 400
+MOST_RESTARTS = 5
 # Treatment's money goes from scarce to spare within about this share of it.
 TREATMENT_ROOM = 0.05
 FEASIBLE = 1e-5
@@ -78,7 +79,8 @@ def minimise(
 
     Where the objective is not convex, its Hessian can degenerate. It then starts afresh.
     """
-    iterations, done = 0, itertools.count(1)
+    iterations = 0
+    done = itertools.count(1)
     for _ in range(MOST_RESTARTS + 1):
         start, found = _slsqp(
             objective, region, start, constraints, lambda: report(1 - 0.97 ** next(done))
@@ -97,7 +99,8 @@ def _slsqp(
     on_step: Callable[[], None],
 ) -> tuple[np.ndarray, Diagnostics]:
     """Its first Hessian is the identity, so each variable is scaled by its expected curvature."""
-    start, response = region.trimmed(start), region.response
+    start = region.trimmed(start)
+    response = region.response
     money = response.today[0].sum()
     spare = (region.caps - region.low.sum(axis=1))[:, None]
     free = (np.minimum(region.high - region.low, spare) > 1e-9 * money).ravel()
@@ -105,7 +108,8 @@ def _slsqp(
         violation = max((each.value(start) for each in constraints), default=0.0)
         return start, Diagnostics(violation=max(violation, 0.0))
     room = np.where(response.treats, TREATMENT_ROOM, 1) * np.maximum(region.room, response.today)
-    scale, offset = np.sqrt(room * money).ravel()[free], objective.value(start)
+    scale = np.sqrt(room * money).ravel()[free]
+    offset = objective.value(start)
     worth = money * _typical_slope(objective.gradient(start).ravel()[free], room.ravel()[free])
 
     def spending(x: np.ndarray) -> np.ndarray:
@@ -117,9 +121,14 @@ def _slsqp(
         return scale * each.gradient(spending(x)).ravel()[free]
 
     rows, bounds = region.rows
-    slack, rows = (bounds - rows @ start.ravel()) / money, rows[:, free] * scale / money
-    rows, slack = rows[rows.any(axis=1)], slack[rows.any(axis=1)]
-    limits = [{"fun": lambda x: slack - rows @ x, "jac": lambda x: -rows}] * bool(len(rows))
+    slack = (bounds - rows @ start.ravel()) / money
+    rows = rows[:, free] * scale / money
+    can_move = rows.any(axis=1)
+    rows = rows[can_move]
+    slack = slack[can_move]
+    limits = []
+    if can_move.any():
+        limits.append({"fun": lambda x: slack - rows @ x, "jac": lambda x: -rows})
     if constraints:
         # SLSQP holds constraints to the same tolerance as the objective.
         stress = TOLERANCE / FEASIBLE
@@ -133,8 +142,10 @@ def _slsqp(
     seen = [(offset, start)]
 
     def value(x: np.ndarray) -> float:
-        found = objective.value(point := spending(x))
-        seen.extend([(found, point)] * region.holds(point))
+        point = spending(x)
+        found = objective.value(point)
+        if region.holds(point):
+            seen.append((found, point))
         return (found - offset) / worth
 
     found = minimize(

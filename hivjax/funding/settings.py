@@ -15,7 +15,8 @@ from hivjax.section import Keys, Mistake, Section, invalidate, validated
 HARMS = ("dalys", "infections", "deaths")
 EVERY_PROGRAMME = "all"
 # A source that begins with one of these is no measurement of the country's own.
-ASSUMED, STAND_IN = "Assumed", "Stand-in"
+ASSUMED = "Assumed"
+STAND_IN = "Stand-in"
 SET_BY_USER = f"{ASSUMED}: set by the user"
 DOLLARS_PER_DALY = 500.0
 PRICES = ("unit_cost", "cost_low", "cost_high")

@@ -82,12 +82,14 @@ class Simulator:
     def __init__(self, model: ServiceModel, programmes: int, solver: str) -> None:
         stepper = solver_named(solver)
         stepper = FixedSteps(1 / STEPS_A_PERIOD) if isinstance(stepper, FixedSteps) else stepper
-        self.model, self.programmes = model, programmes
+        self.model = model
+        self.programmes = programmes
         self._size = DRAWS_A_CALL.get(jax.default_backend(), DRAWS_A_CALL["gpu"])
         shapes = eqx.filter_eval_shape(Model.first_state, model)
         state: dict[str, Any] = {name: np.zeros(leaf.shape) for name, leaf in shapes.items()}
         self._held = model._with({"start": 0.0, "origin": None}), state
-        size, groups = self._size, len(model.groups)
+        size = self._size
+        groups = len(model.groups)
         values, y = (
             np.zeros((size, sum(map(np.size, each.values()))))
             for each in (_constants(model), state)
@@ -118,7 +120,8 @@ class Simulator:
 
     @cached_property
     def no_programmes(self) -> Portfolio:
-        zeros, places = np.zeros(self.programmes), np.zeros(self.programmes, np.int32)
+        zeros = np.zeros(self.programmes)
+        places = np.zeros(self.programmes, np.int32)
         weights = np.zeros((self.programmes, len(self.model.groups)))
         return Portfolio(weights, places, zeros, zeros, zeros, places)
 
@@ -155,7 +158,8 @@ class Simulator:
         last = np.broadcast_to(of.last, run.states.shape[1:])
 
         def adjoint(rows: np.ndarray) -> list[np.ndarray]:
-            bars, by_level = (last[rows], self._nobody_waiting), []
+            bars = (last[rows], self._nobody_waiting)
+            by_level = []
             for period, arguments in reversed(list(enumerate(self._by_period(run.inputs, rows)))):
                 tallies = np.repeat(of.tallies[period, None], len(rows), axis=0)
                 start = run.states[period, rows], run.waiting[period, rows]

@@ -59,7 +59,9 @@ class SpendingSolver:
         self, response: Response, columns: Sequence[str], outputs: Sequence[str] | None
     ) -> None:
         outputs = [outputs] if isinstance(outputs, str) else outputs
-        self.response, self.columns, self.outputs = response, (*columns,), (*(outputs or _LABELS),)
+        self.response = response
+        self.columns = (*columns,)
+        self.outputs = (*(outputs or _LABELS),)
         for name in set(self.outputs) - set(_LABELS):
             raise unknown_name("output", name, _LABELS)
         self.declared = {name: Output(name, _LABELS[name], ()) for name in self.outputs}
@@ -82,7 +84,8 @@ class SpendingSolver:
     def __call__(self, values: np.ndarray, draw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         valid = np.isfinite(values) & (values >= 0)
         status = np.where(valid.all(axis=0), 0, 1 + valid.argmin(axis=0)).astype(np.int32)
-        results, rows = np.full((len(self.outputs), len(draw)), np.nan), np.flatnonzero(status == 0)
+        results = np.full((len(self.outputs), len(draw)), np.nan)
+        rows = np.flatnonzero(status == 0)
         scenarios, which = np.unique(values[:, rows], axis=1, return_inverse=True)
         for number, scenario in enumerate(scenarios.T):
             own = rows[which == number]
@@ -91,7 +94,8 @@ class SpendingSolver:
 
     def _outcomes(self, scenario: np.ndarray) -> np.ndarray:
         response = self.response
-        spending, funded = response.today.copy(), ~response.treats
+        spending = response.today.copy()
+        funded = ~response.treats
         # The column for all programmes comes first, so that a programme's own overrules it.
         for name, at, value in sorted(
             zip(self.columns, self.places, scenario, strict=True), key=lambda x: -len(x[1])

@@ -64,7 +64,8 @@ def parsed(text: str, settings: Settings) -> list[Target]:
             "new_infections<=0.5x@2035 for half of the first year's."
         )
     name, _, groups = one[1].partition(".")
-    measure, year = _ALIASES.get(name, name), int(one[5] or settings.calendar[-1])
+    measure = _ALIASES.get(name, name)
+    year = int(one[5] or settings.calendar[-1])
     if measure not in MEASURES:
         raise unknown_name("target", name, MEASURES)
     if not settings.start <= year < settings.start + 50:
@@ -80,7 +81,8 @@ def parsed(text: str, settings: Settings) -> list[Target]:
 
 def parts_of(response: Response, target: Target, year: int) -> list[Functional]:
     """The target's numerator in a year, and any denominator."""
-    history, calendar = response.history, np.array(response.settings.calendar)
+    history = response.history
+    calendar = np.array(response.settings.calendar)
     weights = group_weights(history.model, [target.groups] if target.groups else [])
     names = filter(None, MEASURES[target.measure])
     return [history.tally(name, 1.0 * (calendar == year), weights) for name in names]
@@ -103,7 +105,8 @@ def described(
     response: Response, target: Target, run: Trajectory, is_reachable: bool
 ) -> dict[str, Any]:
     """A target beside what today's spending and a plan reach, as JSON."""
-    level, reached = absolute(response, target).level, expected(response, target, run)
+    level = absolute(response, target).level
+    reached = expected(response, target, run)
     part, *whole = (each.of(run) for each in parts_of(response, target, target.year))
     by_draw = part / whole[0] if whole else part
     return {
@@ -136,7 +139,8 @@ def cheapest(
         start, nearest = minimise(_shortfall(excesses), region, region.high, report=report)
     is_out_of_reach = max(each.value(start) for each in excesses) > FEASIBLE
     if is_out_of_reach:
-        best, today = response.run(start, region.as_needed), response.status_quo
+        best = response.run(start, region.as_needed)
+        today = response.status_quo
         for at in (i for i, each in enumerate(excesses) if each.value(start) > -FEASIBLE):
             most, now = (expected(response, targets[at], run) for run in (best, today))
             level = most + targets[at].sign * (1 - NEARLY) * abs(most - now)

@@ -34,7 +34,8 @@ from hivjax.inference.transport import fit_transport
 METHODS = ("nuts", "laplace", "prior")
 INDEPENDENT_DRAWS = 1000
 # For a large model: the quick fit's draws, and the prior's that give its covariance unsolved.
-OPTIMISED_DRAWS, UNSOLVED_DRAWS = 500, 20_000
+OPTIMISED_DRAWS = 500
+UNSOLVED_DRAWS = 20_000
 
 
 def calibrate(

@@ -29,11 +29,15 @@ MIN_ESS = 400
 STUCK_RHAT = 99.0
 # A fitted row is badly missed beyond this residual. Among many rows it takes more: so much that
 # chance alone would carry any of them that far in only this share of fits.
-BAD_MISS, FALSE_ALARMS = 3.0, 0.05
+BAD_MISS = 3.0
+FALSE_ALARMS = 0.05
 MISSES_LISTED = 3
 QUANTILES = (0.025, 0.5, 0.975)
 # Thresholds for putting a number into words.
-WELL_LEARNT, HARDLY_LEARNT, STRONG_PULL, TRADE_OFF = 0.5, 0.15, 0.5, 0.6
+WELL_LEARNT = 0.5
+HARDLY_LEARNT = 0.15
+STRONG_PULL = 0.5
+TRADE_OFF = 0.6
 
 
 @dataclass(frozen=True)
@@ -127,11 +131,13 @@ def leave_one_out(pointwise: np.ndarray) -> tuple[dict[str, float], np.ndarray]:
         if az.__version__.startswith("0."):
             data = az.InferenceData(posterior=table, log_likelihood=table)
             found = az.loo(data, pointwise=True, reff=1.0)
-            elpd, effective = found.elpd_loo, found.p_loo
+            elpd = found.elpd_loo
+            effective = found.p_loo
         else:
             data = xr.DataTree.from_dict({"posterior": table, "log_likelihood": table})
             found = az.loo(data, pointwise=True, reff=1.0)
-            elpd, effective = found.elpd, found.p
+            elpd = found.elpd
+            effective = found.p
     totals = {"elpd": elpd, "se": found.se, "effective_parameters": effective}
     return {name: float(value) for name, value in totals.items()}, np.asarray(found.pareto_k)
 
@@ -162,12 +168,15 @@ def fit_table(
         lower, median, upper = np.quantile(modelled, QUANTILES)
         low, centre, high = np.quantile(repeats, QUANTILES)
         residual = error.residual(median, typical)
-        se, z = error.se, (median - row.value) / error.se
+        se = error.se
+        z = (median - row.value) / error.se
         # Clinics and counts scatter far more than their size implies, by an amount that is fitted.
         if row.kind in ("antenatal", "count") and high > low:
-            se, z = np.std(repeats), (centre - row.value) / np.std(repeats)
+            se = np.std(repeats)
+            z = (centre - row.value) / np.std(repeats)
         elif (error.fitted or error.bias in nuisance) and not row.bound:
-            se, z = error.slope * error.total_sd(typical), residual
+            se = error.slope * error.total_sd(typical)
+            z = residual
         table.append(
             {
                 **{name: getattr(row, name) for name in ("year", "indicator", "sex", "residence")},
@@ -234,7 +243,8 @@ def parameter_table(
     derivative of the posterior mean with respect to a power on the prior, in posterior standard
     deviations: the covariance of the parameter with the log prior.
     """
-    after, before = elements(posterior), elements(prior)
+    after = elements(posterior)
+    before = elements(prior)
     table = {
         f"{prefix}{name}": draws.quantile(quantile)
         for prefix, draws in (("", after), ("prior_", before))

@@ -21,10 +21,14 @@ from hivjax.inference.transport import TransportMap
 # How many of the narrowest coordinates each layer moves, in the order that the layers apply.
 MOVED = (12, 1)
 WIDTH = 32
-POINTS_A_ROUND, BATCH, STEPS = 900, 64, 6000
-LEARNING_RATE, WEIGHT_DECAY = 0.01, 0.01
+POINTS_A_ROUND = 900
+BATCH = 64
+STEPS = 6000
+LEARNING_RATE = 0.01
+WEIGHT_DECAY = 0.01
 # In standard deviations: how wide the rough draws lie, and how far later points lie from a draw.
-SPREAD, SCATTER = (1.0, 1.7), (0.5, 1.2)
+SPREAD = (1.0, 1.7)
+SCATTER = (0.5, 1.2)
 # No chain reaches a point whose energy is this far above the lowest.
 OUT_OF_REACH = 300.0
 
@@ -45,7 +49,8 @@ class AffineCoupling(NamedTuple):
     @classmethod
     def identity(cls, size: int, moved: int) -> Self:
         """With random hidden weights, ready for training."""
-        rng, others = np.random.default_rng(0), size - moved
+        rng = np.random.default_rng(0)
+        others = size - moved
         hidden = [
             (rng.normal(0, n**-0.5, (n, WIDTH)), rng.normal(0, 0.5, WIDTH)) for n in (others, WIDTH)
         ]
@@ -53,14 +58,16 @@ class AffineCoupling(NamedTuple):
         return cls(np.eye(others), np.ones(moved), (*hidden, output))
 
     def __call__(self, z: Any) -> Any:
-        xp, (first, others, shift, log_scale) = z.__array_namespace__(), self._parts(z)
+        xp = z.__array_namespace__()
+        first, others, shift, log_scale = self._parts(z)
         return xp.concat([first * xp.exp(log_scale) + shift, others], axis=-1)
 
     def log_volume(self, z: Any) -> Any:
         return self._parts(z)[-1].sum(axis=-1)
 
     def inverse(self, u: Any) -> Any:
-        xp, (first, others, shift, log_scale) = u.__array_namespace__(), self._parts(u)
+        xp = u.__array_namespace__()
+        first, others, shift, log_scale = self._parts(u)
         return xp.concat([(first - shift) * xp.exp(-log_scale), others], axis=-1)
 
     def scaled_to(self, points: np.ndarray, gradients: np.ndarray) -> Self:
@@ -75,13 +82,15 @@ class AffineCoupling(NamedTuple):
 
     def _parts(self, z: Any) -> tuple[Any, Any, Any, Any]:
         """The moved coordinates, the others, the shift and the log of the scale."""
-        xp, moved = z.__array_namespace__(), len(self.reach)
+        xp = z.__array_namespace__()
+        moved = len(self.reach)
         signal = z[..., moved:] @ self.inputs
         for weights, biases in self.weights[:-1]:
             signal = signal @ weights + biases
             signal = signal * (1 + xp.tanh(signal / 2)) / 2  # SiLU
         signal = signal @ self.weights[-1][0] + self.weights[-1][1]
-        shift, log_scale = self.reach * signal[..., :moved], xp.tanh(signal[..., moved:])
+        shift = self.reach * signal[..., :moved]
+        log_scale = xp.tanh(signal[..., moved:])
         return z[..., :moved], z[..., moved:], shift, log_scale
 
 
@@ -99,7 +108,9 @@ class FlowFitter:
     def __init__(
         self, energy: EnergyAndGradient, laplace: Affine, x: np.ndarray, rng: np.random.Generator
     ) -> None:
-        self._energy, self._laplace, self._rng = energy, laplace, rng
+        self._energy = energy
+        self._laplace = laplace
+        self._rng = rng
         self._rough = self._scored(x)
 
     def first(self) -> TransportMap:
@@ -108,7 +119,8 @@ class FlowFitter:
 
     def again(self, transport: TransportMap, z: np.ndarray) -> TransportMap:
         """With points scattered about these draws, since chains go further than they stay."""
-        rng, shape = self._rng, (POINTS_A_ROUND, transport.size)
+        rng = self._rng
+        shape = (POINTS_A_ROUND, transport.size)
         scatter = rng.uniform(*SCATTER, (POINTS_A_ROUND, 1)) * rng.standard_normal(shape)
         new = self._scored(transport(rng.choice(z, POINTS_A_ROUND) + scatter))
         both = map(np.vstack, zip(self._rough, new, strict=True))
@@ -136,7 +148,8 @@ def wide_normals(size: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def compiled_training(size: int) -> Callable[..., Any]:
-    table, batches = np.zeros((2 * POINTS_A_ROUND, size)), np.zeros((STEPS, BATCH), int)
+    table = np.zeros((2 * POINTS_A_ROUND, size))
+    batches = np.zeros((STEPS, BATCH), int)
     return compiled(_trained, (), identity_flow(size).couplings, table, table, batches)
 
 
@@ -172,7 +185,8 @@ def _score_gap(layers: Layers, points: Array, gradients: Array) -> Array:
     def energy_to_first_order(z: Array) -> Array:
         log_volume = 0.0
         for layer in layers:
-            z, log_volume = layer(z), log_volume + layer.log_volume(z).sum()
+            log_volume += layer.log_volume(z).sum()
+            z = layer(z)
         return jnp.sum(z * gradients) - log_volume
 
     gaps = jax.grad(energy_to_first_order)(z) - z

@@ -16,13 +16,15 @@ EnergyAndResiduals = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """At each row of an array: minus a log density, infinite to reject it, and the residuals."""
 
 DIFFERENCE = 1e-6
-MOST_STARTS, MOST_JACOBIANS = 8, 40
+MOST_STARTS = 8
+MOST_JACOBIANS = 40
 # A search ends when a step gains, or promises, less energy than this.
 ENERGY_TOLERANCE = 0.02
 # Each Jacobian serves steps with all these multiples of the last damping.
 DAMPINGS = np.array([0, 0.1, 1, 10, 100, 1000])
 # A draw is corrected until it is this near its target, in posterior standard deviations.
-DRAW_TOLERANCE, MOST_CORRECTIONS = 1.0, 25
+DRAW_TOLERANCE = 1.0
+MOST_CORRECTIONS = 25
 
 
 class Linearisation(NamedTuple):
@@ -43,7 +45,8 @@ class Linearisation(NamedTuple):
 
     @classmethod
     def at(cls, function: EnergyAndResiduals, z: np.ndarray) -> Self:
-        steps, unit = np.full(len(z), DIFFERENCE), np.eye(len(z))
+        steps = np.full(len(z), DIFFERENCE)
+        unit = np.eye(len(z))
         energies, residuals = function(np.vstack([z, z + DIFFERENCE * unit]))
         if (edge := np.flatnonzero(np.isinf(energies[1:]))).size:  # Of a parameter's range.
             steps[edge] *= -1
@@ -113,21 +116,24 @@ def _descend(
     """
     damping = 10.0
     for _ in range(MOST_JACOBIANS):
-        here, dampings = Linearisation.at(function, z), damping * DAMPINGS
+        here = Linearisation.at(function, z)
+        dampings = damping * DAMPINGS
         trials = z - here.solved(here.gradient[None], dampings)
         if here.gradient @ (z - trials[0]) / 2 < ENERGY_TOLERANCE:
             break
         energies, residuals = function(trials)
         drift = np.where(np.isfinite(energies)[:, None], here.nonlinearity(trials, residuals), 0)
         bent = trials - here.solved(drift, dampings)
-        trials, energies = np.vstack([trials, bent]), np.append(energies, function(bent)[0])
+        trials = np.vstack([trials, bent])
+        energies = np.append(energies, function(bent)[0])
         best = int(np.argmin(energies))
         if energies[best] > here.energy - ENERGY_TOLERANCE:
             if damping > here.curvature[0] / DAMPINGS[-1]:
                 break
             damping *= DAMPINGS[-1]
             continue
-        z, damping = trials[best], max(dampings[best % len(dampings)], damping / 30, 0.1)
+        z = trials[best]
+        damping = max(dampings[best % len(dampings)], damping / 30, 0.1)
         if reached := _reached(known, z, energies[best]):
             return reached
     return _reached(known, here.z, here.energy) or here
@@ -162,7 +168,8 @@ def randomised_optima(
     residuals are where that approximation expects them. So the draws follow a curved ridge. This
     is Broyden's method, for all draws in step. One that finds no such place is NaN.
     """
-    laplace, (count, size) = mode.laplace, normals.shape
+    laplace = mode.laplace
+    count, size = normals.shape
 
     def misses(rows: np.ndarray, u: np.ndarray) -> np.ndarray:
         z = laplace(u)
@@ -171,20 +178,26 @@ def randomised_optima(
         return np.where(np.isfinite(energies)[:, None], found, np.nan)
 
     # From the mode, where the miss is known, the first step is to Laplace's own draw.
-    u, miss, length = np.zeros_like(normals), -normals, np.ones(count)
-    inverse, going = np.tile(np.eye(size), (count, 1, 1)), np.arange(count)
+    u = np.zeros_like(normals)
+    miss = -normals
+    length = np.ones(count)
+    inverse = np.tile(np.eye(size), (count, 1, 1))
+    going = np.arange(count)
     for step in range(MOST_CORRECTIONS):
         progress("Drawing from the approximation", 1 - 0.6**step)
         move = -length[going, None] * np.matvec(inverse[going], miss[going])
         new = misses(going, u[going] + move)
         solved = np.isfinite(new).all(axis=1)
         length[going] = np.where(solved, 1.0, length[going] / 2)
-        rows, move, new = going[solved], move[solved], new[solved]
+        rows = going[solved]
+        move = move[solved]
+        new = new[solved]
         if step:
             undone = np.matvec(inverse[rows], new - miss[rows])
             row = np.vecmat(move, inverse[rows]) / np.vecdot(move, undone)[:, None]
             inverse[rows] += (move - undone)[:, :, None] * row[:, None, :]
-        u[rows], miss[rows] = u[rows] + move, new
+        u[rows] = u[rows] + move
+        miss[rows] = new
         going = np.flatnonzero(np.linalg.norm(miss, axis=1) > DRAW_TOLERANCE)
         if not going.size:
             break

@@ -12,7 +12,9 @@ EnergyAndGradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 REJECTED = 1e15  # SciPy's line search backs away from a large number, but not from infinity.
 # Searches go on until this share of starts is expected to lead to a mode not yet seen, and this
 # many have ended as low as the best.
-UNSEEN_SHARE, CONFIRMATIONS, MOST_STARTS = 0.01, 3, 150
+UNSEEN_SHARE = 0.01
+CONFIRMATIONS = 3
+MOST_STARTS = 150
 # A small model's searches are cheap, so it gets more of them.
 FEWEST_GRADIENTS = 1000
 # Some starts lie this many times as far out as the prior's draws.
@@ -116,7 +118,8 @@ def unvisited(function: EnergyAndGradient, modes: Sequence[Mode], draws: np.ndar
     """The modes whose basin some chain never entered, given draws of (chain, draw, coordinate)."""
 
     def visits(chain: np.ndarray, mode: Affine) -> bool:
-        local, z = pulled_back(finite(function), mode), mode.inverse(chain)
+        local = pulled_back(finite(function), mode)
+        z = mode.inverse(chain)
         nearest = z[np.argmin((z**2).sum(axis=1))]
         # Either the straight way there never climbs, or a descent along a curved ridge arrives.
         energies = local(np.linspace(nearest, 0 * nearest, 64))[0]
@@ -150,7 +153,8 @@ def _starts(function: EnergyAndGradient, draws: np.ndarray) -> np.ndarray:
 
     points = np.vstack([np.zeros_like(draws[0]), draws, OVERDISPERSION * draws[: len(draws) // 4]])
     energies = function(points)[0]
-    points, energies = points[energies < REJECTED], energies[energies < REJECTED]
+    points = points[energies < REJECTED]
+    energies = energies[energies < REJECTED]
     best = np.argsort(energies, kind="stable")
     good = best[: len(best) // 3 + 1]
     is_better = np.tri(len(good), k=-1, dtype=bool)
@@ -181,8 +185,10 @@ def _confirmed(searches: Sequence[Any], end: Any) -> bool:
 
 def _laplace_factor(function: EnergyAndGradient, z: np.ndarray, step: float = 1e-5) -> np.ndarray:
     """A root of the inverse Hessian, from differences of gradients, which compile nothing more."""
-    shifts, here = step * np.eye(len(z)), function(z)[1]
-    slopes, sides = np.zeros_like(shifts), np.zeros(len(z))
+    shifts = step * np.eye(len(z))
+    here = function(z)[1]
+    slopes = np.zeros_like(shifts)
+    sides = np.zeros(len(z))
     for sign in (1, -1):  # At the edge of a parameter's range, only one side is usable.
         energies, gradients = function(z + sign * shifts)
         slopes += (energies < REJECTED)[:, None] * (gradients - here) / (sign * step)

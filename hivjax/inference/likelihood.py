@@ -93,7 +93,8 @@ class ErrorModel(NamedTuple):
 
         Unlike z it is on the likelihood's own scale, so it has no limit as the model nears zero.
         """
-        mean, y = min(max(expected, TINY), 1 - TINY if self.share else math.inf), self.value
+        mean = min(max(expected, TINY), 1 - TINY if self.share else math.inf)
+        y = self.value
         if self.family == "binomial":
             deviance = 2 * self.n * (rel_entr(y, mean) + rel_entr(1 - y, 1 - mean))
         elif self.family == "count" and "overdispersion" in nuisance:

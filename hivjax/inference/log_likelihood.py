@@ -96,22 +96,24 @@ class Likelihood(eqx.Module):
         sd = jnp.sqrt(self.sd**2 + fitted) if self.by_fitted_error else jnp.asarray(self.sd)
         dispersion = 1.0 + sum(rows * (nuisance[k] - 1) for k, rows in self.by_dispersion.items())
         sd = sd * jnp.sqrt(dispersion) if self.by_dispersion else sd
-        total, pointwise, residuals = jnp.zeros(()), jnp.zeros_like(mean), jnp.zeros_like(mean)
+        total = jnp.zeros(())
+        pointwise = jnp.zeros_like(mean)
+        residuals = jnp.zeros_like(mean)
         for family, rows in self.by_family.items():
             # Other rows get harmless values, since a NaN would spoil the gradient though unused.
-            own_mean, own_gap = jnp.where(rows, mean, 0.5), jnp.where(rows, gap, 0.0)
+            own_mean = jnp.where(rows, mean, 0.5)
+            own_gap = jnp.where(rows, gap, 0.0)
             if family == "antenatal":
                 joint, each, scaled = _clinics(own_gap, sd, rows, self.site, nuisance)
             else:
                 each, scaled = self._independent(family, own_mean, own_gap / sd, sd, nuisance)
                 if family == "binomial" and self.by_dispersion:
-                    each, scaled = self._dispersed(each, dispersion), scaled / jnp.sqrt(dispersion)
+                    each = self._dispersed(each, dispersion)
+                    scaled = scaled / jnp.sqrt(dispersion)
                 joint = jnp.where(rows, each, 0.0).sum()
             total += joint
-            pointwise, residuals = (
-                jnp.where(rows, each, pointwise),
-                jnp.where(rows, scaled, residuals),
-            )
+            pointwise = jnp.where(rows, each, pointwise)
+            residuals = jnp.where(rows, scaled, residuals)
         # A residual carries half of the information on a fitted error, and log(sd) the rest.
         spreads = [jnp.log(sd)] if self.by_fitted_error or self.by_dispersion else []
         return Terms(total, pointwise, jnp.concatenate([residuals, *spreads]))
@@ -132,7 +134,8 @@ class Likelihood(eqx.Module):
             return norm.logpdf(z) - jnp.log(sd), z
         if family == "binomial":  # Effective counts need not be whole.
             share = jnp.clip(self.value, 0, 1)
-            n, k = self.n, self.n * share
+            n = self.n
+            k = self.n * share
             angle = jnp.arcsin(jnp.sqrt(share)) - jnp.arcsin(jnp.sqrt(mean))
             each = self.log_ways + k * jnp.log(mean) + (n - k) * jnp.log1p(-mean)
             return each, 2 * jnp.sqrt(n) * angle
@@ -149,7 +152,8 @@ def _log_ways(error: ErrorModel) -> float:
     """The log binomial coefficient, worked out here since XLA compiles lgamma slowly."""
     if error.family != "binomial":
         return 0.0
-    n, k = error.n, error.n * error.value
+    n = error.n
+    k = error.n * error.value
     return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1)
 
 
@@ -161,7 +165,8 @@ def _clinics(
     The normal site effects are integrated out, so the sampler never meets their funnel.
     """
     variance = sd**2 + nuisance["antenatal_extra_sd"] ** 2
-    weight, prior = rows / variance, nuisance["antenatal_site_sd"] ** -2
+    weight = rows / variance
+    prior = nuisance["antenatal_site_sd"] ** -2
     precision = prior + jax.ops.segment_sum(weight, site, len(site))
     weighted = jax.ops.segment_sum(weight * gap, site, len(site))
     joint = jnp.sum(rows * norm.logpdf(gap, scale=jnp.sqrt(variance)))

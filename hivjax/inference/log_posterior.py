@@ -97,7 +97,8 @@ class LogPosterior(eqx.Module):
         if not isinstance(priors, Mapping):
             raise InputError("priors must be a dict of numpyro distributions, by parameter name.")
         operator = operator or ObservationOperator.covering(model, rows)
-        fitted, readout = [row for row in rows if row.use == "fit"], operator.readout
+        fitted = [row for row in rows if row.use == "fit"]
+        readout = operator.readout
         stated = {**model.priors(), **priors}
         names = [k for k, prior in stated.items() if prior is not None and not _is_own(model, k)]
         errors = error_models(fitted, operator.shares(fitted), names, model.priors())
@@ -154,7 +155,8 @@ class LogPosterior(eqx.Module):
 
     def point_at(self, values: dict[str, Array]) -> Point:
         """From one solve at these values of the parameters. It has no `x` and no prior."""
-        model, nothing = self.model_at(values), jnp.zeros(())
+        model = self.model_at(values)
+        nothing = jnp.zeros(())
         fitted, shown, ok = self.readout.tables(model, self.solver)
         expected = self.rows.at(fitted, self.dates)
         terms = self.likelihood.terms(expected, values)
@@ -249,22 +251,22 @@ def as_numpyro(
     log_posterior: LogPosterior, operator: ObservationOperator, rows: Sequence[Observation]
 ) -> Callable[..., Model]:
     """The same density as a numpyro model function; see `numpyro_model`."""
-    priors, errors = log_posterior.priors, log_posterior.error_models(operator, rows)
+    priors = log_posterior.priors
+    errors = log_posterior.error_models(operator, rows)
     read = operator.readout.shown.selection(log_posterior.model, operator.quantities_of(rows))
     dates = operator.locate(rows)[1]
 
     @eqx.filter_jit
     def solved(values: dict[str, Array], solver: Solver) -> tuple[Model, Array, Array]:
         point = replace(log_posterior, solver=solver, shows=True).point_at(values)
-        ok, log_likelihood = point.ok, point.log_likelihood
+        ok = point.ok
+        log_likelihood = point.log_likelihood
         expected = jnp.where(ok, read.at(point.shown, dates), jnp.nan)
         return log_posterior.model_at(values), expected, jnp.where(ok, log_likelihood, -jnp.inf)
 
     def repeats(seed: Any, expected: Any, nuisance: Any) -> np.ndarray:
-        rng, pairs = (
-            np.random.default_rng(np.asarray(seed)),
-            zip(errors, np.asarray(expected), strict=True),
-        )
+        rng = np.random.default_rng(np.asarray(seed))
+        pairs = zip(errors, np.asarray(expected), strict=True)
         if np.isnan(expected).any():
             return np.asarray(expected)
         drawn = {name: np.asarray(value)[None] for name, value in nuisance.items()}
@@ -272,7 +274,8 @@ def as_numpyro(
 
     def hivjax_model(values: Mapping[str, Any] | None = None, *, predict: bool = False) -> Model:
         values = {name: jnp.asarray(value, float) for name, value in (values or {}).items()}
-        others, solver = sorted(values.keys() - priors.names), log_posterior.solver
+        others = sorted(values.keys() - priors.names)
+        solver = log_posterior.solver
         if others:  # `locate` refuses an unknown name.
             free = [log_posterior.model.locate(name)[0] for name in others]
             solver = log_posterior.using(solver, free).solver

@@ -62,7 +62,8 @@ def _modes_by_gauss_newton(
     log_posterior: LogPosterior, prior_draws: np.ndarray, progress: Progress
 ) -> list[Mode] | None:
     """Like `_modes_by_bfgs`, from the best few of the prior's centre and its first draws."""
-    prior, function = gauss_newton.whitener(prior_draws), log_posterior.energy_and_residuals
+    prior = gauss_newton.whitener(prior_draws)
+    function = log_posterior.energy_and_residuals
     tried = np.vstack([prior.centre, prior_draws[: TRIED_STARTS - 1]])
     energies = function(tried)[0]
     if fails_at_good_starts(log_posterior, tried, energies, gauss_newton.MOST_STARTS):
@@ -89,7 +90,8 @@ def other_mode_warning(
         pair = np.array([missed[0].laplace.centre, modes[0].laplace.centre])
         there, here = log_posterior.named_values(pair)
         distances = np.abs(pair[0] - pair[1]) / np.linalg.norm(modes[0].laplace.factor, axis=1)
-        name, share = log_posterior.coordinates[np.argmax(distances)], sum(m.share for m in missed)
+        name = log_posterior.coordinates[np.argmax(distances)]
+        share = sum(m.share for m in missed)
         return (
             f"The posterior has more than one mode, and about {share:.0%} of it lies where not "
             f"every chain went: {name} is {there[name]:.3g} there, against {here[name]:.3g}. "

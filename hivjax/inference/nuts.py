@@ -28,7 +28,9 @@ D = TypeVar("D", bound=LogDensity)
 BLOCK = 50
 MAX_TREE_DEPTH = 9
 # Where the number of draws is left open, a chain takes these many, a batch at a time.
-BATCH, FEWEST_DRAWS, MOST_DRAWS = 100, 300, 4000
+BATCH = 100
+FEWEST_DRAWS = 300
+MOST_DRAWS = 4000
 # Acceptance rates to aim for. A divergence moves on to the next, with shorter steps.
 ACCEPTANCE = (0.98, 0.995, 0.999)
 # A map that is refitted around a divergence bears longer steps.
@@ -69,15 +71,21 @@ class Chains(Generic[D]):
         refit: Callable[[TransportMap, np.ndarray], TransportMap] | None = None,
         mend: Callable[[D, np.ndarray], D | None] = lambda *_: None,
     ) -> None:
-        self.log_density, self.transport, self.rng = log_density, transport, rng
-        self.refit, self.mend = refit, mend
+        self.log_density = log_density
+        self.transport = transport
+        self.rng = rng
+        self.refit = refit
+        self.mend = mend
         self.acceptance, *self._higher = REFITTED_ACCEPTANCE if refit else ACCEPTANCE
-        self.step_size, self.restarts, self.gradients = 0.3, 0, 0
+        self.step_size = 0.3
+        self.restarts = 0
+        self.gradients = 0
         self.z = np.array([self._first_point() for _ in range(count)])
 
     def warm_up(self, draws: int, progress: Progress = no_progress) -> None:
         """Tune the step size in every block, and the metric after all but the last."""
-        blocks, seen = -(-draws // BLOCK), []
+        blocks = -(-draws // BLOCK)
+        seen = []
         for block in range(blocks):
             progress("Warming up the chains", block / blocks)
             last = block == blocks - 1
@@ -131,7 +139,8 @@ class Chains(Generic[D]):
         """Refit the map, most of all where draws diverged. Returns them in its new coordinates."""
         if not self.refit:
             return taken.z
-        z, old = taken.z.reshape(-1, self.transport.size), self.transport
+        z = taken.z.reshape(-1, self.transport.size)
+        old = self.transport
         diverged = np.resize(
             taken.z[taken.diverging], (len(z) // 3 * taken.diverging.any(), old.size)
         )
@@ -171,7 +180,8 @@ class Chains(Generic[D]):
 def compiled_block(
     log_density: LogDensity, transport: TransportMap, chains: int
 ) -> Callable[..., tuple[Draws, Array]]:
-    z, seeds = np.zeros((chains, transport.size)), np.zeros((chains, 2), np.uint32)
+    z = np.zeros((chains, transport.size))
+    seeds = np.zeros((chains, 2), np.uint32)
     starts = ParamInfo(z, np.zeros(chains), z)
     return compiled(advance, (log_density, transport), starts, seeds, np.zeros(3))
 

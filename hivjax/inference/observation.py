@@ -28,7 +28,9 @@ ANTENATAL_OUTPUT = "pregnant_prevalence"
 # What a survey sees of an indicator, in a model that has these outputs.
 SURVEYED_OUTPUTS = {"aware": "reported_aware", "art_among_aware": "art_among_reported_aware"}
 # For a model with a `fit_horizon`, arrays are padded to multiples of these lengths.
-PADDED_ROWS, PADDED_FITTED_DATES, PADDED_DATES = 256, 40, 128
+PADDED_ROWS = 256
+PADDED_FITTED_DATES = 40
+PADDED_DATES = 128
 
 _PEOPLE = {"female": "women", "male": "men"}
 
@@ -94,7 +96,8 @@ class ObservationOperator:
 
     @classmethod
     def covering(cls, model: Model, rows: Sequence[Observation]) -> Self:
-        outputs, strata = outputs_of(model), strata_of(model)
+        outputs = outputs_of(model)
+        strata = strata_of(model)
         if early := [row for row in rows if row.year < model.start]:
             raise InputError(
                 f"The row for {describe(early[0])} is before the model starts, in "
@@ -146,7 +149,8 @@ def _readout(
 ) -> Readout:
     """`fitted` is how many of the first quantities the likelihood reads."""
     interpolated = model.fit_horizon is not None and not isinstance(model, DelayModel)
-    outputs, membership = outputs_of(model), strata_of(model).membership
+    outputs = outputs_of(model)
+    membership = strata_of(model).membership
     # Every output that a row is likely to read, so that it does not matter which of them it does.
     usual = {k for k, o in outputs.items() if not o.cumulative and k not in model.compartments}
 
@@ -171,7 +175,8 @@ def _readout(
 
 
 def _key(row: Observation, by_age: bool, outputs: Container[str]) -> Key:
-    indicator, sex = row.indicator, row.sex
+    indicator = row.indicator
+    sex = row.sex
     if row.kind == "antenatal":  # Clinics see women.
         sex = "female"
         if indicator == "prevalence" and ANTENATAL_OUTPUT in outputs:

@@ -78,7 +78,8 @@ def prior_figure(posterior: xr.Dataset, prior: xr.Dataset) -> Figure:
     """Every parameter on one axis: the standard normal score of its place in its own prior."""
     from scipy.special import ndtri
 
-    after, before = elements(posterior), elements(prior)
+    after = elements(posterior)
+    before = elements(prior)
     figure, (axes,) = plotting.panels(size=(7.5, 1.1 + 0.21 * after.shape[1]))
     axes.axvspan(-Z95, Z95, color=plotting.GREY, alpha=0.15, linewidth=0, label="Prior, 95%")
     ranks = [

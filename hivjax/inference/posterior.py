@@ -182,14 +182,17 @@ def record(
         points, statistics: Arrays of (chain, draw, ...). Only NUTS has statistics.
         found: Those fields of `Diagnostics` that the draws do not show.
     """
-    model, names = log_posterior.model, log_posterior.priors.names
-    (chains, draws), errors = points.ok.shape, log_posterior.error_models(operator, rows)
+    model = log_posterior.model
+    names = log_posterior.priors.names
+    chains, draws = points.ok.shape
+    errors = log_posterior.error_models(operator, rows)
     posterior = _labelled(model, {name: points.values[name] for name in names})
     before = _labelled(model, {name: prior[name][None] for name in names})
     parameters = diagnostics.parameter_table(posterior, before, np.ravel(points.log_prior))
     series = np.reshape(points.shown, (chains * draws, *points.shown.shape[2:]))
     nuisance = {name: np.ravel(points.values[name]) for name in log_posterior.nuisance}
-    curves, (which, when) = _curves(operator, series), operator.locate(rows)
+    curves = _curves(operator, series)
+    which, when = operator.locate(rows)
     expected = series[:, which, when]
     predicted = np.column_stack(
         [error.replicate(expected[:, at], nuisance, rng) for at, error in enumerate(errors)]
@@ -243,7 +246,8 @@ def _titled(table: xr.Dataset) -> xr.Dataset:
     """Version 0.1 stored no titles or units, and knew only these shares."""
     if "title" in table:
         return table
-    shares, axis = ("prevalence", "incidence", "art_coverage"), table["indicator"].dims
+    shares = ("prevalence", "incidence", "art_coverage")
+    axis = table["indicator"].dims
     sex = table["sex"].where(table.get("measured_by", xr.DataArray("")) != "antenatal", "female")
     keys = zip(table["indicator"].values, sex.values, table["residence"].values, strict=True)
     titles = [series_title(words(indicator), *people) for indicator, *people in keys]

@@ -95,7 +95,9 @@ class Priors:
 
     def constrain(self, x: Array) -> tuple[dict[str, Array], Array]:
         """The parameters at a point, and the prior's log density there on the unbounded scale."""
-        values, log_density, used = {}, jnp.zeros(()), 0
+        values = {}
+        log_density = jnp.zeros(())
+        used = 0
         for name, prior in zip(self.names, self.distributions, strict=True):
             transform = biject_to(prior.support)
             shape = transform.inverse_shape(prior.shape())
@@ -120,7 +122,8 @@ def _log_prob(prior: Any, value: Array) -> Array:
     """numpyro's, except for a beta, whose constant some versions of XLA take 20 s to fold."""
     if type(base := _unexpanded(prior)) is not dist.Beta:
         return prior.log_prob(value)
-    a, b = np.asarray(base.concentration1), np.asarray(base.concentration0)
+    a = np.asarray(base.concentration1)
+    b = np.asarray(base.concentration0)
     return (a - 1) * jnp.log(value) + (b - 1) * jnp.log1p(-value) - betaln(a, b)
 
 

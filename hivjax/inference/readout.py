@@ -96,7 +96,8 @@ class Readout(eqx.Module):
 
     def tables(self, model: Model, solver: Solver) -> tuple[Array, Array, Array]:
         """Both tables, and whether the solve worked. XLA drops a table that goes unused."""
-        times, outputs = np.array(self.times), outputs_of(model)
+        times = np.array(self.times)
+        outputs = outputs_of(model)
         cumulative = any(outputs[name].cumulative for name in self.shown.names)
         integrands = cumulative_rates if cumulative else no_totals
         if self.interpolated:  # Shorter steps then shorten the spans that are interpolated, too.
@@ -109,7 +110,8 @@ class Readout(eqx.Module):
             return fitted, shown, path.ok
 
         def slope(t: Any, y: Any) -> Any:
-            now, y = model.at(t), {name: y[name] for name in model.compartments}
+            now = model.at(t)
+            y = {name: y[name] for name in model.compartments}
             flows = now.flows(t, y)
             return net_change(y, flows), integrands(now, t, y, flows)
 
@@ -127,7 +129,8 @@ def _hermite(times: np.ndarray, path: Path, slopes: Any, dates: np.ndarray) -> A
     # As matrices of (date, time), since the gradient of a product is far cheaper than a gather's.
     offset = (dates[:, None] - times) / span
     nearness = jnp.clip(1 - jnp.abs(offset), 0)
-    of_values, of_slopes = nearness**2 * (3 - 2 * nearness), span * offset * nearness**2
+    of_values = nearness**2 * (3 - 2 * nearness)
+    of_slopes = span * offset * nearness**2
 
     def leaf(y: Array, slope: Array) -> Array:
         return jnp.tensordot(of_values, y, 1) + jnp.tensordot(of_slopes, slope, 1)

@@ -47,10 +47,12 @@ def solver_gaps(log_posterior: LogPosterior, x: np.ndarray) -> tuple[float, floa
     """
     if not isinstance(log_posterior.solver, FixedSteps):
         return 0.0, 0.0
-    fast, exact = log_posterior.points()(x), finer_points(log_posterior)(x)
+    fast = log_posterior.points()(x)
+    exact = finer_points(log_posterior)(x)
     if not (fast.ok & exact.ok).all():
         return math.inf, math.inf
-    ours, true = fast.expected, exact.expected
+    ours = fast.expected
+    true = exact.expected
     relative = float(np.max(np.abs(ours - true) / np.maximum(np.abs(true), 1e-12)))
     gaps = np.asarray(fast.log_likelihood - exact.log_likelihood)
     if not log_posterior.is_large:
@@ -75,7 +77,8 @@ def fails_at_good_starts(
     good: int = CHECKED_DRAWS,
 ) -> bool:
     """Whether fixed steps fail at a tenth of the best draws, where a mode could then be hidden."""
-    failed, energies = np.isinf(energies), energies.copy()
+    failed = np.isinf(energies)
+    energies = energies.copy()
     if not isinstance(log_posterior.solver, FixedSteps) or failed.mean() < 0.05:
         return False
     finer = finer_points(log_posterior)(prior_draws[failed])

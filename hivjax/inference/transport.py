@@ -17,7 +17,8 @@ from hivjax.inference.laplace import Affine, EnergyAndGradient, finite
 # How many of the narrowest coordinates each coupling shifts, in the order of fitting.
 SHIFTED = (3, 1)
 # A coupling is quadratic in this many directions, and cubic in the first few of them.
-QUADRATIC, CUBIC = 12, 8
+QUADRATIC = 12
+CUBIC = 8
 # It saturates this many standard deviations out, where a polynomial would run wild.
 SATURATION = 30.0
 POINTS_PER_TERM = 2.5
@@ -50,7 +51,8 @@ class Coupling(NamedTuple):
         return layer._replace(coefficients=np.zeros((len(layer.terms(np.zeros(size))), size)))
 
     def terms(self, z: Any) -> Any:
-        xp, z = z.__array_namespace__(), z * self.free
+        xp = z.__array_namespace__()
+        z = z * self.free
 
         def products(a: Any, b: Any) -> Any:
             return (a[..., :, None] * b[..., None, :]).reshape(*z.shape[:-1], -1)
@@ -105,9 +107,11 @@ class TransportMap(NamedTuple):
 
     def with_log_volume(self, z: Any) -> tuple[Any, Any]:
         """The image of `z`, and the log determinant of the Jacobian there, up to a constant."""
-        z, log_volume = self.metric(z), 0.0
+        z = self.metric(z)
+        log_volume = 0.0
         for coupling in self.couplings:
-            z, log_volume = coupling(z), log_volume + coupling.log_volume(z)
+            log_volume += coupling.log_volume(z)
+            z = coupling(z)
         return self.laplace(z), log_volume
 
 
@@ -131,7 +135,8 @@ def _fit_coupling(
     function: EnergyAndGradient, size: int, shifted: int, rng: np.random.Generator
 ) -> Coupling:
     """Ridge regression of the conditional modes, or the identity if too few were found."""
-    free, others = np.arange(size) >= shifted, size - shifted
+    free = np.arange(size) >= shifted
+    others = size - shifted
     terms = others + math.comb(min(others, QUADRATIC) + 1, 2) + math.comb(min(others, CUBIC) + 2, 3)
     starts = SPREAD * rng.standard_normal((20 + round(POINTS_PER_TERM * terms), size)) * free
     modes, energies, tilts = _conditional_modes(function, starts, shifted)
@@ -141,7 +146,8 @@ def _fit_coupling(
         return layer
     directions = np.linalg.svd(tilts[reached], full_matrices=False)[2][:QUADRATIC].T
     layer = layer._replace(free=free.astype(float), directions=directions)
-    design, shifts = layer.terms(starts[reached]), (modes - starts)[reached]
+    design = layer.terms(starts[reached])
+    shifts = (modes - starts)[reached]
     penalised = design.T @ design + RIDGE_PENALTY * np.eye(design.shape[1])
     return layer._replace(coefficients=np.linalg.solve(penalised, design.T @ shifts))
 
@@ -154,8 +160,10 @@ def _conditional_modes(
     That change, in the other coordinates and of unit length, shows along which the ridge curves.
     This is BFGS for all starts in step, since SciPy's would take longer than the gradients do.
     """
-    z, (energy, gradient) = starts.copy(), function(starts)
-    first_gradient, length = gradient.copy(), np.ones(len(z))
+    z = starts.copy()
+    energy, gradient = function(starts)
+    first_gradient = gradient.copy()
+    length = np.ones(len(z))
     inverse = np.tile(np.eye(shifted), (len(z), 1, 1))  # The curvature here is about 1.
     for _ in range(MOST_STEPS):
         going = np.flatnonzero(np.abs(gradient[:, :shifted]).max(axis=1) > GRADIENT_TOLERANCE)
@@ -166,13 +174,12 @@ def _conditional_modes(
         new_energy, new_gradient = function(trial)
         lower = new_energy < energy[going]
         length[going] = np.where(lower, 1.0, length[going] / 4)
-        moved, turned = going[lower], (new_gradient - gradient[going])[lower, :shifted]
+        moved = going[lower]
+        turned = (new_gradient - gradient[going])[lower, :shifted]
         inverse[moved] = _bfgs_update(inverse[moved], move[lower], turned)
-        z[moved], energy[moved], gradient[moved] = (
-            trial[lower],
-            new_energy[lower],
-            new_gradient[lower],
-        )
+        z[moved] = trial[lower]
+        energy[moved] = new_energy[lower]
+        gradient[moved] = new_gradient[lower]
     level = np.abs(gradient[:, :shifted]).max(axis=1) <= GRADIENT_TOLERANCE
     z[:, :shifted] -= np.matvec(inverse, gradient[:, :shifted])
     tilts = (first_gradient - gradient) * (np.arange(z.shape[1]) >= shifted)

@@ -126,14 +126,17 @@ class GeneticResistance(Model):
         return self.progressor_shares / self.progressor_shares.sum(axis=1, keepdims=True)
 
     def initial_state(self) -> State:
-        cases, nobody = self.infected_share * self.population, jnp.zeros(3)
+        cases = self.infected_share * self.population
+        nobody = jnp.zeros(3)
         state = {"susceptible": (self.population - cases) * self.g, "infected": cases * self.f[0]}
         return dict.fromkeys(self.compartments, nobody) | state
 
     def disease_free_state(self) -> State:
         """The steady state under the present vaccination and education, behind equation 24."""
         now = self.at(self.start)
-        recruits, mu, alpha = now.recruitment * now.g, now.exit_rate, now.education_rate
+        recruits = now.recruitment * now.g
+        mu = now.exit_rate
+        alpha = now.education_rate
         V = recruits * now.vaccine_coverage * now.vaccine_take / (mu + now.waning_rate)
         S = (recruits - mu * V) / (mu + alpha)
         state = {"susceptible": S, "vaccinated": V, "educated": alpha * S / mu}

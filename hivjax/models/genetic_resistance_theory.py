@@ -88,7 +88,8 @@ def treatment_effect(model: GeneticResistance) -> TreatmentEffect:
     """H_j and H_0, and where a little more treatment helps."""
     now = model.at(model.start)
     untreated, treated = _removal_rates(now)
-    classes, H = _classes(now), treated / untreated
+    classes = _classes(now)
+    H = treated / untreated
     weights = classes.share * classes.untreated / (untreated + now.treatment_rate)
     harm = now.treated_infectiousness / H
     H0 = ratio(weights.sum(), jnp.sum(weights / H))
@@ -119,7 +120,9 @@ def _removal_rates(now: GeneticResistance) -> tuple[Array, Array]:
 
 
 def _classes(now: GeneticResistance) -> _Classes:
-    mu, alpha, m = now.exit_rate, now.education_rate, now.treatment_rate
+    mu = now.exit_rate
+    alpha = now.education_rate
+    m = now.treatment_rate
     protected = mu / (mu + now.waning_rate) * now.vaccine_coverage * now.vaccine_take
     unvaccinated_risk = 1 - alpha / (mu + alpha) * now.education_efficacy
     k = now.g * (unvaccinated_risk * (1 - protected) + (1 - now.vaccine_efficacy) * protected)

@@ -24,7 +24,8 @@ SCALE_UP_YEARS = np.arange(2001.0, 2023, 3)
 
 def demographic_inputs(demography: Demography) -> dict[str, Any]:
     """The model's population and demographic rates, from a country's figures."""
-    years, urban = demography.years, demography.urban_share
+    years = demography.years
+    urban = demography.urban_share
     if years[0] > START or years[-1] <= START:
         raise InputError(
             f"The demography runs from {years[0]:g} to {years[-1]:g}, but the national model "
@@ -182,7 +183,8 @@ class National(Model):
         return national_priors.priors()
 
     def initial_state(self) -> State:
-        infected, nobody = self.seed_prevalence * self.population, 0 * self.population
+        infected = self.seed_prevalence * self.population
+        nobody = 0 * self.population
         susceptible = self.population - infected
         return {"susceptible": susceptible, "infected": infected, "aids": nobody, "treated": nobody}
 
@@ -207,21 +209,24 @@ class National(Model):
         this one matrix, so their acts balance.
         """
         sought = self.contacts * N
-        women, men = sought[0::2, None], sought[None, 1::2]
+        women = sought[0::2, None]
+        men = sought[None, 1::2]
         within = np.eye(2) * jnp.sqrt(women * men + 1e-100)
         at_random = women * men / jnp.sqrt(women.sum() * men.sum() + 1e-100)
         return self.assortativity * within + (1 - self.assortativity) * at_random
 
     def force_of_infection(self, t: Array, infectious: Array, N: Array) -> Array:
         """β × acts a year with each region × the infectious share of the partners there."""
-        acts, share = self.acts(N), infectious / N
+        acts = self.acts(N)
+        share = infectious / N
         to_women = self.beta_mw * (acts * share[None, 1::2]).sum(axis=1)
         to_men = self.beta_wm * (acts * share[0::2, None]).sum(axis=0)
         return self.risk(t) * jnp.stack([to_women, to_men], axis=1).ravel() / N
 
     def flows(self, t: Array, y: State) -> list[Flow]:
         S, I, A, T = y.values()
-        N, tau = S + I + A + T, self.uptake(t)
+        N = S + I + A + T
+        tau = self.uptake(t)
         force = self.force_of_infection(t, I + self.art_infectiousness * T, N)
         deaths = [
             Flow("infected", None, self.hiv_death_rate * I, counts="hiv_deaths"),

@@ -26,7 +26,8 @@ ASSUMPTIONS = (
 
 def uptake_by_group() -> dist.Distribution:
     """A shared level of τ, times an effect of sex, of residence and of the group itself."""
-    same_sex, same_residence = np.tile(np.eye(2), (2, 2)), np.kron(np.eye(2), np.ones((2, 2)))
+    same_sex = np.tile(np.eye(2), (2, 2))
+    same_residence = np.kron(np.eye(2), np.ones((2, 2)))
     covariance = 0.7**2 + 0.25**2 * same_sex + 0.15**2 * same_residence + 0.1**2 * np.eye(4)
     logs = dist.MultivariateNormal(
         np.log(np.full(4, 0.4)), scale_tril=np.linalg.cholesky(covariance)

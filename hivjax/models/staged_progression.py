@@ -62,7 +62,8 @@ class StagedProgression(Model):
         return uniform_over_plausible(self, "partner_rate")
 
     def initial_state(self) -> Mapping[str, Any]:
-        cases, first = self.infected_share * self.population, np.eye(self.stages)[0]
+        cases = self.infected_share * self.population
+        first = np.eye(self.stages)[0]
         return {"susceptible": self.population - cases, "infected": cases * first, "aids": 0.0}
 
     def disease_free_state(self) -> State:
@@ -73,7 +74,8 @@ class StagedProgression(Model):
         S, I, A = y.values()
         first, last = np.eye(self.stages)[[0, -1]]
         force = self.partner_rate * ratio(jnp.sum(self.transmission_chance * I), S + I.sum())
-        cases, leaving = force * S, self.progression_rate * I
+        cases = force * S
+        leaving = self.progression_rate * I
         advancing = leaving * (1 - last)
         return [
             Flow(None, "susceptible", self.exit_rate * self.population),

@@ -115,13 +115,15 @@ class TwoSexSI(Model):
     def force_of_infection(self, I: Array, N: Array) -> Array:
         """λ = β Σ_r c_r I_r / Σ_r N_r, where I and N are those of the other sex."""
         regions = len(self.regions)
-        I, N = I.reshape(regions, 2), N.reshape(regions, 2)
+        I = I.reshape(regions, 2)
+        N = N.reshape(regions, 2)
         infectious = (I / N.sum(axis=0))[:, ::-1].T
         exposure = (self.contacts.reshape(regions, 2, regions) * infectious).sum(axis=-1)
         return (jnp.stack([self.beta_mw, self.beta_wm]) * exposure).ravel()
 
     def flows(self, t: Array, y: State) -> list[Flow]:
-        S, I = y["susceptible"], y["infected"]
+        S = y["susceptible"]
+        I = y["infected"]
         N = sum(y.values(), jnp.zeros_like(S))
         return [
             Flow(None, "susceptible", self.birth_rate * N),
@@ -178,11 +180,13 @@ class TwoSexART(TwoSexSI):
 
     def initial_state(self) -> State:
         S, I = super().initial_state().values()
-        A, T = self.aids_share * self.population, self.treated_share * self.population
+        A = self.aids_share * self.population
+        T = self.treated_share * self.population
         return {"susceptible": S - A - T, "infected": I, "aids": A, "treated": T}
 
     def flows(self, t: Array, y: State) -> list[Flow]:
-        I, A = y["infected"], y["aids"]
+        I = y["infected"]
+        A = y["aids"]
         return [
             *super().flows(t, y),
             Flow("infected", "aids", self.progression_rate * I),

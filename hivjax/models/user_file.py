@@ -55,7 +55,8 @@ def _importing_from(folder: Path) -> Iterator[None]:
     """Let a model import the modules beside it, and read them afresh each time, as it is itself."""
     while _neighbours:
         sys.modules.pop(_neighbours.pop(), None)
-    known, no_bytecode = set(sys.modules), sys.dont_write_bytecode
+    known = set(sys.modules)
+    no_bytecode = sys.dont_write_bytecode
     sys.dont_write_bytecode = True  # Python trusts it after an edit of equal length and second.
     sys.path.append(str(folder))
     importlib.invalidate_caches()

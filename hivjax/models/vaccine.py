@@ -68,7 +68,8 @@ class Vaccine(Model):
         return uniform_over_plausible(self, "transmission_rate", "progression_rate")
 
     def initial_state(self) -> Mapping[str, Any]:
-        cases, vaccinated = self.infected_share * self.population, self.vaccinated_share
+        cases = self.infected_share * self.population
+        vaccinated = self.vaccinated_share
         return {
             "susceptible": (1 - vaccinated) * (self.population - cases),
             "vaccinated": vaccinated * (self.population - cases),

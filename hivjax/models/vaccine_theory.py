@@ -72,10 +72,13 @@ def endemic_forces(model: Vaccine) -> Array:
 def equilibrium(model: Vaccine, force: Array) -> State:
     """The steady state in which the force of infection is `force`: section 3."""
     now = model.at(model.start)
-    mu, sigma, theta = now.exit_rate, now.progression_rate, now.relative_progression
+    mu = now.exit_rate
+    sigma = now.progression_rate
+    theta = now.relative_progression
     V = now.coverage * now.recruitment / (now.waning_rate + now.leakiness * force + mu)
     X = ((1 - now.coverage) * now.recruitment + now.waning_rate * V) / (force + mu)
-    Y, W = force * X / (mu + sigma), now.leakiness * force * V / (mu + theta * sigma)
+    Y = force * X / (mu + sigma)
+    W = now.leakiness * force * V / (mu + theta * sigma)
     A = sigma * (Y + theta * W) / (mu + now.aids_death_rate)
     return dict(zip(model.compartments, (X, V, Y, W, A), strict=True))
 
@@ -106,9 +109,15 @@ def elimination_number(model: Vaccine) -> Array:
 
 def _balance(model: Vaccine) -> _Balance:
     now = model.at(model.start)
-    beta, p, q, s = now.transmission_rate, now.coverage, now.leakiness, now.relative_infectiousness
-    mu, gamma, sigma = now.exit_rate, now.waning_rate, now.progression_rate
-    leaving_Y, leaving_W = mu + sigma, mu + now.relative_progression * sigma
+    beta = now.transmission_rate
+    p = now.coverage
+    q = now.leakiness
+    s = now.relative_infectiousness
+    mu = now.exit_rate
+    gamma = now.waning_rate
+    sigma = now.progression_rate
+    leaving_Y = mu + sigma
+    leaving_W = mu + now.relative_progression * sigma
     return _Balance(
         c2=q * ((1 - p) * leaving_W + p * leaving_Y),
         c1=(gamma + mu + p * sigma) * leaving_W + q * leaving_Y * ((1 - p) * leaving_W + mu * p),

@@ -83,7 +83,8 @@ def _of_funding(funding: Funding) -> Brief:
 
 
 def _of_rates(results: Results, plan: Mapping[str, Any]) -> Brief:
-    settings, time = results.study["plan"], plan["paths"]["time"]
+    settings = results.study["plan"]
+    time = plan["paths"]["time"]
     span = f"{wording.date(time[0])} to {time[-1]:.0f}"
     table = results.controls(plan, plan["status_quo"]).drop_duplicates("control", keep="last")
     table["label"] = [

@@ -143,13 +143,11 @@ def in_brief(series: Sequence[Series]) -> str:
         + ("" if one_year else f" in {pair.year}")
         for each, pair in latest
     ]
-    fitted = any(pair.is_fitted for each, _ in latest for pair in each.pairs)
-    return (
-        f"Beside {publisher(series)}'s figures{f' for {latest[0][1].year}' * one_year}, ours are "
-        f"{wording.listing(clauses)}."
-        + " Some of those series were fitted, so this is not an independent check."
-        * fitted
-    )
+    when = f" for {latest[0][1].year}" if one_year else ""
+    text = f"Beside {publisher(series)}'s figures{when}, ours are {wording.listing(clauses)}."
+    if any(pair.is_fitted for each, _ in latest for pair in each.pairs):
+        text += " Some of those series were fitted, so this is not an independent check."
+    return text
 
 
 def _place(series: Series) -> tuple[Any, ...]:

@@ -19,7 +19,8 @@ from hivjax.report.wording import when
 # The three 95s, each a share of the one before, and the last two as shares of all with HIV.
 CASCADE = ("aware", "art_among_aware", "suppression_on_art")
 OF_ALL = ("art_coverage", "viral_suppression")
-EVERYBODY, ADULTS = People(), People(age_group="15-49")
+EVERYBODY = People()
+ADULTS = People(age_group="15-49")
 MAIN_GROUPS = (People("female", "15+"), People("male", "15+"), People(age_group="0-14"))
 # A group with less than this share of the population is shown apart, as sex workers are.
 MINORITY = 0.25
@@ -167,7 +168,8 @@ class Country:
         return [text for text in texts if text]
 
     def _epidemic(self) -> str:
-        country, adults = self.results.study["country"], self.text("prevalence", ADULTS)
+        country = self.results.study["country"]
+        adults = self.text("prevalence", ADULTS)
         text = (
             f"In {self.year}, the model puts the number of people with HIV"
             f"{f' in {country}' if country else ''} at {self.text('plhiv')}"
@@ -221,7 +223,8 @@ class Country:
         fitted = [s for s in self.surveys if (s.prevalence["use"] == "fit").any()]
         if not fitted:
             return "No survey of prevalence was fitted, so these figures have little to rest on."
-        name, since = fitted[-1].name, self.year - int(fitted[-1].rows["year"].max())
+        name = fitted[-1].name
+        since = self.year - int(fitted[-1].rows["year"].max())
         text = f"{len(fitted)} surveys, the latest {name}" if fitted[1:] else f"one survey, {name}"
         later = (
             f" No survey of prevalence covers the {since} years since, so the recent trend is less "

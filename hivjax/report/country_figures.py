@@ -38,7 +38,8 @@ def surveys_figure(country: Country) -> Figure:
         ages = sorted(set(rows["age_group"]), key=lambda group: age_range(group)[::-1])
         sexes = [sex for sex in SEXES if sex in set(rows["sex"])]
         for place, sex in enumerate(sexes):
-            own, colour = rows[rows["sex"] == sex], SEXES[sex][1]
+            own = rows[rows["sex"] == sex]
+            colour = SEXES[sex][1]
             width = 0.84 / len(sexes)
             x = own["age_group"].map(ages.index).to_numpy() + width * (place + 0.5) - 0.42
             ends = np.column_stack([x - width / 2, x + width / 2, x * np.nan]).ravel()
@@ -58,7 +59,8 @@ def cascade_figure(country: Country) -> Figure:
     """The three 95s among adults by sex, and below them the shares of all who have HIV."""
     names = country.having(*CASCADE, *OF_ALL)
     figure, panels = plotting.panels(len(names), size=(3.4, 2.6))
-    rows, targets = country.observed(*names), {"art_coverage": 2, "viral_suppression": 3}
+    rows = country.observed(*names)
+    targets = {"art_coverage": 2, "viral_suppression": 3}
     for axes, name in zip(panels, names, strict=True):
         axes.axhline(TARGET ** targets.get(name, 1), color="black", linestyle=":", linewidth=1)
         own = _broadest(rows[rows["indicator"] == name])
@@ -102,12 +104,14 @@ def infections_figure(country: Country) -> Figure:
             _path(axes, country, "new_infections", people, colour, label=people.heading)
         finish(axes, title)
         axes.legend(frameon=False, fontsize="small")
-    ages, estimates = country.age_bands, country.estimates
+    ages = country.age_bands
+    estimates = country.estimates
     has_sexes = estimates.path("new_infections", People("female"))
     for sex, shift in {"female": -0.2, "male": 0.2}.items() if has_sexes else [("all", 0)]:
         found: Any = [estimates.at("new_infections", People(sex, x), country.year) for x in ages]
         median, lower, upper = ([each[end] for each in found] for end in ENDS)
-        x, colour = np.arange(len(ages)) + shift, SEXES[sex][1]
+        x = np.arange(len(ages)) + shift
+        colour = SEXES[sex][1]
         by_age.bar(x, median, 0.4, color=colour, alpha=0.6, label=sex.capitalize())
         by_age.vlines(x, lower, upper, color=colour, linewidth=0.9)
     finish(by_age, f"By age, in {country.year}")
@@ -167,7 +171,8 @@ def _path(
     since: int = 0,
     label: str | None = None,
 ) -> None:
-    years, path = country.estimates.years, country.estimates.path(indicator, people)
+    years = country.estimates.years
+    path = country.estimates.path(indicator, people)
     first = min(int(np.searchsorted(years, since)), len(years) - 1)
     if country.year < years[-1] and not axes.patches:
         axes.axvspan(country.year, years[-1], color="#F0F2F4", linewidth=0, zorder=0)
@@ -178,7 +183,8 @@ def _path(
 
 def _points(axes: Axes, x: np.ndarray, rows: pd.DataFrame, colour: str, bars: bool = True) -> None:
     """Observations with their 95% intervals. Hollow ones were not fitted."""
-    observed, reach = rows["observed"].to_numpy(), Z95 * rows["se"].fillna(0).to_numpy()
+    observed = rows["observed"].to_numpy()
+    reach = Z95 * rows["se"].fillna(0).to_numpy()
     if bars and len(x):
         axes.vlines(x, (observed - reach).clip(0), observed + reach, color=colour, linewidth=0.8)
     for use, face in (("fit", colour), ("check", "white")):

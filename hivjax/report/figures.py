@@ -16,7 +16,8 @@ from hivjax.report.results import Results
 def projection_figure(results: Results) -> Figure:
     projection = results.projection
     assert projection
-    time, shown = projection["time"], results.projected
+    time = projection["time"]
+    shown = results.projected
     figure, panels = plotting.panels(len(shown) or 1, size=(3.4, 2.5))
     for axes, name in zip(panels, shown, strict=False):
         band(axes, time, projection["outputs"][name], BLUE)
@@ -55,7 +56,8 @@ def groups_figure(results: Results, plans: Mapping[str, Mapping[str, Any]]) -> F
         for i, (name, plan) in enumerate(plans.items()):
             for row, group in enumerate(groups):
                 loses = harm in plan["worse_off"].get(group, ())
-                place, marker = row + 0.3 * (i - (len(plans) - 1) / 2), "oD"[i]
+                place = row + 0.3 * (i - (len(plans) - 1) / 2)
+                marker = "oD"[i]
                 colour = RED if loses else (GREEN, GREY)[i]
                 _point(axes, place, plan["averted_by_group"][group][harm], colour, marker)
             axes.plot([], [], "oD"[i], color=(GREEN, GREY)[i], label=name)
@@ -90,7 +92,8 @@ def rules_figure(results: Results, comparison: Mapping[str, Any]) -> Figure:
 
 def frontier_figure(results: Results, frontier: Mapping[str, Any]) -> Figure:
     figure, panels = plotting.panels(2, size=(4.4, 2.9))
-    costs, now = [point["cost"] for point in frontier["points"]], frontier["status_quo"]
+    costs = [point["cost"] for point in frontier["points"]]
+    now = frontier["status_quo"]
     titles = {"infections": "Infections", "deaths": results.label("hiv_deaths").label}
     for axes, (name, title) in zip(panels, titles.items(), strict=True):
         outcomes = [point["held_out"][name] for point in frontier["points"]]
@@ -109,7 +112,8 @@ def frontier_figure(results: Results, frontier: Mapping[str, Any]) -> Figure:
 
 def _coverage(axes: Axes, results: Results, plan: Mapping[str, Any], output: str) -> None:
     """A line for each group that has any coverage, or for everybody if they are too many."""
-    after, before = plan["paths"], plan["status_quo"]["paths"]
+    after = plan["paths"]
+    before = plan["status_quo"]["paths"]
     names = [
         name
         for name in after
@@ -130,7 +134,8 @@ def _coverage(axes: Axes, results: Results, plan: Mapping[str, Any], output: str
 def band(
     axes: Axes, x: Sequence[float], path: Mapping[str, Any], colour: str, name: str | None = None
 ) -> None:
-    lower, upper = np.array(path["lower"]), np.array(path["upper"])
+    lower = np.array(path["lower"])
+    upper = np.array(path["upper"])
     axes.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
     axes.plot(x, path["median"], color=colour, label=name)
 

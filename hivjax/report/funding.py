@@ -14,7 +14,8 @@ from hivjax.report.wording import change, interval, listing, lower, negated, num
 from hivjax.text import words
 
 # A smaller move than this share of the budget is not worth a sentence, and this many are named.
-NOTABLE, NAMED = 0.004, 3
+NOTABLE = 0.004
+NAMED = 3
 # ART that is paid as needed costs its patients times its price, to within this share.
 PAID_AS_NEEDED = 1e-6
 # A budget within this share of today's is today's.
@@ -234,7 +235,8 @@ class Funding:
 
     def budget(self, plan: Answer) -> str:
         """Such as "30% less money than today, US$260 million a year"."""
-        share, years = self.share_of_today(plan), len(plan["years"])
+        share = self.share_of_today(plan)
+        years = len(plan["years"])
         money = f"{self.money(share * plan['status_quo']['cost'] / years)} a year"
         if self.has_todays_budget(plan):
             return f"today's money, {money}"
@@ -250,7 +252,8 @@ class Funding:
 
     def steps(self, plan: Answer) -> list[str]:
         table = self.yearly(plan)
-        ours, today = table["spending"], table["status_quo_spending"]
+        ours = table["spending"]
+        today = table["status_quo_spending"]
         if not ours.any():
             return ["No programme can be paid for."]
         # The plan does not choose the money of ART that is paid as needed, or as far as it can be.
@@ -423,7 +426,8 @@ class Funding:
         largest = (shrunk["spending"] - shrunk["status_quo_spending"]).nsmallest(NAMED - 1)
         texts = []
         for name in [*left.index[(left < 0.98) & protected], *largest.index]:
-            row, unit = table.loc[name], self.programmes[name]["unit"]
+            row = table.loc[name]
+            unit = self.programmes[name]["unit"]
             which = f" ({lower(self.label(name))})" * bool(
                 protected[name] or "person-years" in unit
             )
@@ -562,7 +566,8 @@ class Funding:
                     )
 
     def least_money(self, plan: Answer) -> str:
-        extra, years = plan["cost"] - plan["status_quo"]["cost"], len(plan["years"])
+        extra = plan["cost"] - plan["status_quo"]["cost"]
+        years = len(plan["years"])
         missed = not all(target["reachable"] for target in plan["targets"])
         if extra < 1 and not missed:
             return "Today's spending reaches it."

@@ -31,7 +31,8 @@ def money_figure(
     """
     shown = [name for name in before.index if max(before[name], after[name]) > 1e-4 * before.sum()]
     figure, (axes,) = plotting.panels(size=(6.2, 0.95 + 0.235 * len(shown)))
-    places, largest = np.arange(len(shown)), max(before.max(), after.max())
+    places = np.arange(len(shown))
+    largest = max(before.max(), after.max())
     axes.barh(places - 0.2, before[shown], 0.4, color="#B5BEC7", label="Today")
     axes.barh(places + 0.2, after[shown], 0.4, color=BLUE, label="Planned")
     for place, name in enumerate(shown):
@@ -103,10 +104,8 @@ def losses_figure(future: Answer) -> Figure:
     titles = {"infections": "Infections", "deaths": "HIV deaths"}
     for axes, (harm, title) in zip(panels, titles.items(), strict=True):
         for place, (group, averted) in enumerate(groups.items()):
-            found, colour = (
-                averted[harm],
-                RED if harm in future["worse_off"].get(group, ()) else GREEN,
-            )
+            found = averted[harm]
+            colour = RED if harm in future["worse_off"].get(group, ()) else GREEN
             axes.plot([found["lower"], found["upper"]], [place] * 2, color=colour)
             axes.plot(found["median"], place, "o", color=colour, markersize=5)
         axes.axvline(0, color=GREY, linewidth=1)

@@ -116,7 +116,8 @@ def page(results: Results) -> str:
 
 def plain_alerts(results: Results) -> list[str]:
     """The run's, with surveys by name, and with the sampler's own terms left to the appendix."""
-    fit, found = results.posterior.fit, results.posterior.diagnostics
+    fit = results.posterior.fit
+    found = results.posterior.diagnostics
     plain = {
         "nuts": "The fit has not converged, so these figures and their intervals may be wrong. "
         "Do not act on them until a modeller has seen the technical appendix.",

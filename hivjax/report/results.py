@@ -310,10 +310,15 @@ class Results:
         unmet = self.funding.unmet() if self.funding else []
         if "optimum" in unsettled:
             return [UNCONVERGED, *unmet]
-        questions = wording.listing([name.replace("_", " ") for name in unsettled] or [""])
-        text = f"Some searches have not converged, and the report marks them: see {questions}."
-        of_plan = self.funding.plan["warnings"] if self.funding else []
-        return [text] * bool(unsettled) + [x for x in of_plan if x == HELD_BACK] + unmet
+        found = []
+        if unsettled:
+            questions = wording.listing([name.replace("_", " ") for name in unsettled])
+            found.append(
+                f"Some searches have not converged, and the report marks them: see {questions}."
+            )
+        if self.funding and HELD_BACK in self.funding.plan["warnings"]:
+            found.append(HELD_BACK)
+        return found + unmet
 
     def searches(self) -> Iterator[tuple[str, Mapping[str, Any]]]:
         """How the search for each plan of rates ended, under the name of its question."""

@@ -9,16 +9,23 @@ import pandas as pd
 from hivjax import spreadsheets
 from hivjax.plotting import BLUE, COLOURS, GREY
 
-COUNT, SHARE, FINE, PLAIN = "#,##0;[Red]-#,##0", "0.0%", "0.000%", "General"
-_CHARACTERS_A_LINE, _WIDTH = 120, 14
+COUNT = "#,##0;[Red]-#,##0"
+SHARE = "0.0%"
+FINE = "0.000%"
+PLAIN = "General"
+_CHARACTERS_A_LINE = 120
+_WIDTH = 14
 
 
 class Sheet:
     """A worksheet that is filled from the top."""
 
     def __init__(self, book: Any, title: str, widths: Sequence[int]) -> None:
-        self.book, self.title, self.row = book, title, 0
-        self.sheet, self._styles = book.add_worksheet(title), dict[str, Any]()
+        self.book = book
+        self.title = title
+        self.row = 0
+        self.sheet = book.add_worksheet(title)
+        self._styles = dict[str, Any]()
         self._widths = dict(enumerate(widths))
         self.sheet.set_column(0, 60, _WIDTH)
         for column, width in enumerate(widths):

@@ -22,7 +22,8 @@ from hivjax.report.wording import (
 )
 
 # Smaller changes than these are not worth a sentence.
-RATE_CHANGE, COVERAGE_FALL = 0.1, 0.05
+RATE_CHANGE = 0.1
+COVERAGE_FALL = 0.05
 # Beyond this many groups, a sentence counts them and leaves their names to the table.
 LONGEST_LIST = 6
 _ALLOCATION = (
@@ -45,7 +46,9 @@ _MISSED_ROW = ["title", "year", "source", "observed", "median", "z", "residual"]
 
 def summary(results: Results) -> dict[str, Any]:
     """What summary.json holds. The part of a stage that is not finished is None."""
-    surveys, projection, answers = results.surveys, results.projection, results.allocation
+    surveys = results.surveys
+    projection = results.projection
+    answers = results.allocation
     outputs = dict.fromkeys((*HEADLINES, *results.projected))
     return {
         "title": results.title,
@@ -99,7 +102,8 @@ def _main_parts(plan: Answer) -> dict[str, object]:
 
 def findings(results: Results) -> list[str]:
     """Short paragraphs: the plan and who loses by it, what it changes, its rivals, the epidemic."""
-    answers, paragraphs = results.allocation, results.funding.findings() if results.funding else []
+    answers = results.allocation
+    paragraphs = results.funding.findings() if results.funding else []
     if answers:
         optimum = answers["optimum"]
         paragraphs = [
@@ -128,12 +132,11 @@ def who_loses(results: Results, plan: Mapping[str, Any]) -> str:
         if averted["median"] <= -1 and harm not in plan["worse_off"].get(group, ())
     ]
     if plan["worse_off"]:
-        text, joint = f"The plan leaves {_losses(results, plan)}.", "In the median there are also"
+        text = f"The plan leaves {_losses(results, plan)}."
+        joint = "In the median there are also"
     else:
-        text, joint = (
-            "No group's expected infections or deaths rise.",
-            "But in the median there are",
-        )
+        text = "No group's expected infections or deaths rise."
+        joint = "But in the median there are"
     if mostly:
         return f"{text} {joint} {listing(mostly)}."
     return text if plan["worse_off"] or len(plan["averted_by_group"]) > 1 else ""
@@ -143,7 +146,8 @@ def price_of_no_group_worse_off(results: Results) -> str:
     comparison = results.allocation and results.allocation.get("no_group_worse_off")
     if not comparison or comparison["rows"][0]["refused"]:
         return ""
-    free, extra = results.unconstrained, comparison["rows"][0]["extra"]
+    free = results.unconstrained
+    extra = comparison["rows"][0]["extra"]
     text = "The study requires that no group's expected deaths rise."
     if not free:
         return f"{text} That costs nothing here: a plan without the limit keeps to it too."
@@ -157,7 +161,8 @@ def price_of_no_group_worse_off(results: Results) -> str:
 
 
 def _plan(results: Results, plan: Mapping[str, Any]) -> str:
-    before, time = plan["status_quo"]["held_out"]["infections"], plan["paths"]["time"]
+    before = plan["status_quo"]["held_out"]["infections"]
+    time = plan["paths"]["time"]
     averted = plan["averted"]
     text = "" if plan["evidence"]["converged"] else "The search for a plan has not converged. "
     text += (
@@ -211,7 +216,8 @@ def _moves(results: Results, plan: Mapping[str, Any], programme: Programme) -> s
     table = results.controls(plan, plan["status_quo"])
     own = table[table["programme"] == programme.name]
     rates = own.groupby("group", sort=False)[["rate", "status_quo_rate"]].mean()
-    ours, theirs = rates["rate"], rates["status_quo_rate"]
+    ours = rates["rate"]
+    theirs = rates["status_quo_rate"]
     moves = {
         "raises": rates.index[(ours > theirs * (1 + RATE_CHANGE)) & (ours > 1e-6)],
         "lowers": rates.index[ours < theirs * (1 - RATE_CHANGE)],
@@ -229,7 +235,8 @@ def _moves(results: Results, plan: Mapping[str, Any], programme: Programme) -> s
 
 def _falls(results: Results, plan: Mapping[str, Any], programme: Programme) -> str:
     """What a plan does to the coverage of those whom it passes over."""
-    before, after = plan["status_quo"]["final_coverage"], plan["final_coverage"]
+    before = plan["status_quo"]["final_coverage"]
+    after = plan["final_coverage"]
     own = [name for name in after if name.partition(".")[0] == programme.coverage]
     fallen = [
         name
@@ -260,7 +267,8 @@ def _rules(results: Results, comparison: Mapping[str, Any], plan: str) -> str:
         return text if rule["feasible"] else f"{text}, and breaks one of the study's limits"
 
     rules = [r for r in comparison["rows"] if r["name"] != "status_quo" and not r["refused"]]
-    allowed, sentences = [rule for rule in rules if rule["feasible"]], []
+    allowed = [rule for rule in rules if rule["feasible"]]
+    sentences = []
     best = min(
         allowed or rules, key=lambda rule: rule["extra"]["objective"]["median"], default=None
     )
@@ -287,7 +295,8 @@ def _rules(results: Results, comparison: Mapping[str, Any], plan: str) -> str:
 def _epidemic(results: Results) -> str:
     if not results.projection:
         return "The model is fitted, and its projection is not finished. Run the study again."
-    now, fit = results.projection["now"], results.posterior.fit
+    now = results.projection["now"]
+    fit = results.posterior.fit
     text = (
         f"{in_date(now)}, the model puts prevalence among {results.manifest['people']} at "
         f"{interval(results.at('prevalence', now), percent)}, which is "

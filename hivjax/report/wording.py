@@ -53,7 +53,8 @@ def percent(share: float) -> str:
 
 def interval(found: Mapping[str, float], style: Callable[[float], str] = people) -> str:
     """The median and the 95% interval."""
-    low, high = style(found["lower"]), style(found["upper"])
+    low = style(found["lower"])
+    high = style(found["upper"])
     return style(found["median"]) + (f" ({low} to {high})" if low != high else "")
 
 
@@ -126,7 +127,8 @@ def years(dates: Iterable[float]) -> str:
 
 def when(row: Any) -> str:
     """A survey's name, with its year if the name has none; for other rows, the whole year."""
-    year, kind = f"{math.floor(row.year)}", getattr(row, "measured_by", row.kind)
+    year = f"{math.floor(row.year)}"
+    kind = getattr(row, "measured_by", row.kind)
     if row.year < 1000:  # A model's own clock.
         return f"{row.year:g}"
     if kind != "survey":

@@ -64,7 +64,9 @@ def _futures(funding: Funding) -> Iterator[tuple[str, Answer]]:
 
 
 def _funding(book: Any, summary: Sheet, funding: Funding) -> None:
-    plan, currency, futures = funding.plan, funding.settings["currency"], dict(_futures(funding))
+    plan = funding.plan
+    currency = funding.settings["currency"]
+    futures = dict(_futures(funding))
     columns = ["status_quo_spending", "spending", "status_quo_people", "people"]
     means = funding.yearly(plan).rename(index=funding.label)[columns]
     header = [
@@ -92,7 +94,7 @@ def _funding(book: Any, summary: Sheet, funding: Funding) -> None:
             table = funding.by_year(future, key)
             units = {k: f"{funding.label(k)}: {funding.programmes[k]['unit']}" for k in table.index}
             table = table.rename(index=funding.label if column == "spending" else units)
-            total = [["All", *table.sum().tolist()]] * (column == "spending")
+            total = [["All", *table.sum().tolist()]] if column == "spending" else []
             sheet.table(["Programme", *future["years"]], [*table.itertuples(), *total])
 
     groups = Sheet(book, "Groups", [38, 24])
@@ -258,7 +260,8 @@ def _rates(book: Any, summary: Sheet, results: Results, answers: Answer) -> None
 def _estimates(book: Any, results: Results) -> None:
     if not results.projection:
         return
-    time, paths = results.projection["time"], results.projection["outputs"]
+    time = results.projection["time"]
+    paths = results.projection["outputs"]
     trends = Sheet(book, "Trends", [30])
     for name in [
         name for name in results.projected if name in ("plhiv", "new_infections", "hiv_deaths")
@@ -286,7 +289,8 @@ def _estimates(book: Any, results: Results) -> None:
 
 
 def _assumptions(book: Any, results: Results) -> None:
-    sheet, funding = Sheet(book, "Assumptions", [30, 11, 9, 36, 11, 36, 9, 36]), results.funding
+    sheet = Sheet(book, "Assumptions", [30, 11, 9, 36, 11, 36, 9, 36])
+    funding = results.funding
     if funding:
         keys = (
             "label",

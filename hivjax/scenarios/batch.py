@@ -59,7 +59,8 @@ class BatchSolver:
         chunk_size: int | None = None,
         float32: bool = False,
     ) -> None:
-        self.draws, model = jax.tree.map(np.asarray, draws), draws[0]
+        self.draws = jax.tree.map(np.asarray, draws)
+        model = draws[0]
         self.outputs = _chosen_outputs(model, outputs)
         end = model.start + limits.duration(years)
         dates = np.unique(knots(model))
@@ -74,7 +75,8 @@ class BatchSolver:
             first_step=kernel.SHORT_FIRST_STEP if is_brief else kernel.FIRST_STEP,
             adaptive=stopping_yearly(Adaptive(), self.draws, end, columns),
         )
-        self.columns, self.horizon = self.plan.columns, repr(end)
+        self.columns = self.plan.columns
+        self.horizon = repr(end)
         declared = (quantity.output for quantity in self.plan.quantities)
         self.declared = dict(zip(self.outputs, declared, strict=False))
         devices = local_devices(device)
@@ -106,7 +108,8 @@ class BatchSolver:
         """From values by (column, row), the outputs by (output, row) and each row's status."""
         status, on_plan = self._screen(values, draw)
         results = np.full((len(self.plan.outputs), len(draw)), np.nan)
-        rows, coarse = np.flatnonzero((status == 0) & on_plan), None
+        rows = np.flatnonzero((status == 0) & on_plan)
+        coarse = None
         for splits in SPLITS:
             if not rows.size:
                 break
@@ -114,13 +117,15 @@ class BatchSolver:
             if coarse is not None:
                 results[:, rows] = fine
                 unsettled = np.flatnonzero(~self._agree(coarse, fine))
-                rows, fine = rows[unsettled], fine.take(unsettled, axis=1)
+                rows = rows[unsettled]
+                fine = fine.take(unsettled, axis=1)
             coarse = fine
         rows = np.union1d(rows, np.flatnonzero((status == 0) & ~on_plan))
         if rows.size:
             results[:, rows] = self._run(kernel.adaptive, values, draw, rows)
             failed = rows[~np.isfinite(results[:, rows]).all(axis=0)]
-            status[failed], results[:, failed] = len(self.statuses) - 1, np.nan
+            status[failed] = len(self.statuses) - 1
+            results[:, failed] = np.nan
         return results[: len(self.outputs)], status
 
     def _screen(self, values: np.ndarray, draw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -128,7 +133,8 @@ class BatchSolver:
         lows, highs = np.array([(facts.low, facts.high) for facts in self.facts]).T[..., None]
         on_plan, *met = self._run(kernel.screen, values, draw, np.arange(len(draw)))
         passed = np.stack([*np.isfinite(values), *((values >= lows) & (values <= highs)), *met])
-        status, faulty = np.zeros(len(draw), np.int32), ~passed.all(axis=0)
+        status = np.zeros(len(draw), np.int32)
+        faulty = ~passed.all(axis=0)
         status[faulty] = 1 + passed[:, faulty].argmin(axis=0)
         return status, on_plan
 

@@ -121,7 +121,8 @@ def _shuffled(rows: np.ndarray, size: int, keys: np.ndarray) -> np.ndarray:
     numbers of a fixed width, repeated for those that land beyond `size` until they are inside.
     """
     bits = max(8, (size - 1).bit_length())
-    places, outside = rows.astype(np.uint32), np.arange(len(rows))
+    places = rows.astype(np.uint32)
+    outside = np.arange(len(rows))
     while outside.size:
         moved = places[outside]
         for key in keys.tolist():

@@ -64,7 +64,8 @@ def together(stage: Callable[[], Any]) -> list[Any]:
     try:
         outcome = {"result": stage()}
     except Exception as error:
-        failure, outcome = error, {"error": f"Process {jax.process_index()} stopped: {error}"}
+        failure = error
+        outcome = {"error": f"Process {jax.process_index()} stopped: {error}"}
     client.key_value_set(f"{folder}{jax.process_index()}", json.dumps(outcome))
     while len(posted := client.key_value_dir_get(folder)) < jax.process_count():
         time.sleep(0.05)

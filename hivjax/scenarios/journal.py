@@ -31,7 +31,9 @@ class Journal:
     """The unfinished work for the file `out`. `inputs` has a hash of each thing by name."""
 
     def __init__(self, out: Path, inputs: Mapping[str, str], model: Model) -> None:
-        self.out, self.inputs, self._model = out, dict(inputs), model
+        self.out = out
+        self.inputs = dict(inputs)
+        self._model = model
         self.folder = out.with_name(f"{out.name}.parts")
         # In every block's name, so that one from a straggler of another sweep is never used.
         self.key = secrets.token_hex(8)

@@ -22,7 +22,8 @@ from hivjax.core.solve import ROUNDING, solve
 from hivjax.core.solvers import Field, FixedSteps, Solver, step_inputs, subdivide
 
 # Years: the longest step, and that for a model with brief events between its knots.
-FIRST_STEP, SHORT_FIRST_STEP = 5.0, 1 / 16
+FIRST_STEP = 5.0
+SHORT_FIRST_STEP = 1 / 16
 # A state changes fastest as it settles from where it was put. So in a run without knots, the steps
 # grow evenly from this share below their mean length to as much above it.
 GRADING = 0.5
@@ -72,7 +73,8 @@ class SplitSteps(FixedSteps):
         # covers a part of a stretch, on a clock of its own.
         steps = int(np.gcd.reduce(at_dates))
         stretches = grid[::steps]
-        edges, stops = jnp.asarray(stretches), np.searchsorted(stretches, times).astype("int32")
+        edges = jnp.asarray(stretches)
+        stops = np.searchsorted(stretches, times).astype("int32")
         grading = GRADING if len(stretches) == 2 else 0.0
 
         def advance(count: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
@@ -129,7 +131,8 @@ def screen(plan: Plan, members: Ensemble, _: Array) -> Array:
 
 def fixed(plan: Plan, members: Ensemble, splits: Array) -> Array:
     """The outputs by fixed steps, which nothing has checked yet."""
-    model, cuts = members.model, plan.knots
+    model = members.model
+    cuts = plan.knots
     if isinstance(model, DelayModel):  # Its solver's clock starts again with every delay.
         cuts = tuple((knot - model.start) % model.delay for knot in cuts)
     return _outputs(plan, members, SplitSteps(plan.first_step, cuts=cuts, splits=splits, moving=()))
@@ -202,7 +205,8 @@ def over_chunks(
             jnp.zeros_like(used), used, lambda at, out: out.at[:, at].set(one_chunk(at)), empty
         )
 
-    whole, by_row = PartitionSpec(), PartitionSpec(None, None, "rows")
+    whole = PartitionSpec()
+    by_row = PartitionSpec(None, None, "rows")
     return jax.shard_map(
         on_one_device,
         mesh=mesh,

@@ -69,7 +69,8 @@ class Sweep:
         """
         from hivjax import plotting
 
-        inputs, random = self._inputs[:PANELS_DRAWN], np.random.default_rng(0)
+        inputs = self._inputs[:PANELS_DRAWN]
+        random = np.random.default_rng(0)
         sample = pa.Table.from_batches(
             batch.filter(random.random(len(batch)) < POINTS_DRAWN / len(self))
             for batch in self._batches(list(dict.fromkeys((*inputs, output))))

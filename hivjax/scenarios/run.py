@@ -246,7 +246,8 @@ def _in_memory(work: _Work) -> Sweep:
 
 def _to_file(work: _Work, out: Path, overwrite: bool) -> Sweep:
     """Each process solves every n-th block, and the first joins them all into the file."""
-    solver, is_first = work.solver, jax.process_index() == 0
+    solver = work.solver
+    is_first = jax.process_index() == 0
     settings = solver.outputs, solver.precision, work.scenarios_a_block, work.has_draws
     inputs = {
         "scenarios": work.source.fingerprint(),

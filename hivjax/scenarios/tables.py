@@ -41,7 +41,8 @@ class InMemory(Scenarios):
 
     def __init__(self, columns: Mapping[str, Any]) -> None:
         self.table = pa.table(dict(columns))
-        self.names, self.size = tuple(columns), len(self.table)
+        self.names = tuple(columns)
+        self.size = len(self.table)
 
     def blocks(self, rows: int) -> Iterator[pa.Table]:
         return (self.table.slice(first, rows) for first in range(0, self.size, rows))
@@ -58,7 +59,10 @@ class Streamed(Scenarios):
     """A file that is read a little at a time."""
 
     def __init__(self, path: Path, table: Columnar, names: tuple[str, ...], model: Model) -> None:
-        self.path, self.table, self.names, self.model = path, table, names, model
+        self.path = path
+        self.table = table
+        self.names = names
+        self.model = model
         self.opened_as = self._stamp()
 
     @property

@@ -69,7 +69,9 @@ def check_study(study: str | os.PathLike[str] | Study) -> Check:
 
 
 def checked(study: Study) -> Check:
-    rows, settings, by_kind = study.rows, study.settings, defaultdict(list)
+    rows = study.rows
+    settings = study.settings
+    by_kind = defaultdict(list)
     for row in rows:
         by_kind[row.kind, row.indicator].append(row)
     fitted = [
@@ -163,7 +165,8 @@ def _more_on_art_than_infected(
 
 
 def _sexes_above_their_total(rows: Sequence[Observation]) -> Iterator[str]:
-    figures, found = defaultdict(list), []
+    figures = defaultdict(list)
+    found = []
     for row in (row for row in rows if row.indicator in COUNTS and not (row.bound or row.stratum)):
         figures[row.year, row.indicator, row.kind, row.site, row.residence].append(row)
     for alike in figures.values():
@@ -190,7 +193,9 @@ def _doubtful_units(rows: Sequence[Observation], demography: Demography | None) 
     ]:
         texts = [f"{percent(row.value)} for {describe(row)}" for row in low]
         yield f"Very low for its date: {_some(texts)}. Is a proportion marked as percent?"
-    series, surveys, odd = defaultdict(list), defaultdict(list), []
+    series = defaultdict(list)
+    surveys = defaultdict(list)
+    odd = []
     for row in (row for row in general if row.value > 0):
         if row.indicator in COUNTS and row.year >= 2008:  # Before then ART grew manyfold a year.
             series[row.indicator, *_people(row)].append(row)

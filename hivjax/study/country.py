@@ -51,7 +51,7 @@ def filled_template(
 
     def line(match: re.Match[str]) -> str:
         if match[1] in TABLES:
-            return f'[[data]]\nfile = "{match[1]}"\n' * (match[1] in tables)
+            return f'[[data]]\nfile = "{match[1]}"\n' if match[1] in tables else ""
         if match[1] == "priors":
             return priors
         if match[1] == "fixed":
@@ -60,7 +60,8 @@ def filled_template(
 
     text = re.sub(r"(?m)^<(\S+)>\n", line, _TEMPLATE.read_text("utf-8"))
     own = tomllib.loads((country.folder / "funding.toml").read_text("utf-8")) if country else {}
-    absent, changes = own.pop("absent", ["circumcision"]), own.pop("programmes", {})
+    absent = own.pop("absent", ["circumcision"])
+    changes = own.pop("programmes", {})
     own = {key: value for key, value in own.items() if is_national or "reported" not in key}
     programmes = {
         name: _stated(usual | changes.get(name, {}))

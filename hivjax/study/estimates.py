@@ -22,7 +22,8 @@ from hivjax.report.estimates import AGE_GROUPS, INDICATORS, People
 from hivjax.study.inputs import Study
 from hivjax.study.yearly import YearlyCounts
 
-FIRST_YEAR, LAST_YEAR = 1990, 2030
+FIRST_YEAR = 1990
+LAST_YEAR = 2030
 _ENDS = ("lower", "median", "upper")
 
 
@@ -30,8 +31,11 @@ class Estimator:
     """Make one before the calibration, so that XLA compiles its solve meanwhile."""
 
     def __init__(self, study: Study) -> None:
-        model, outputs = study.model, outputs_of(study.model)
-        self._study, self._strata, self._years = study, strata_of(model), _years(study)
+        model = study.model
+        outputs = outputs_of(study.model)
+        self._study = study
+        self._strata = strata_of(model)
+        self._years = _years(study)
         shown = dict.fromkeys((*INDICATORS, "population", *(own.name for own in model.outputs)))
         self._shown = [name for name in shown if name in outputs and not outputs[name].cumulative]
         needed = {*self._shown, *(outputs[name].per for name in self._shown)}
@@ -41,8 +45,10 @@ class Estimator:
 
     def projection(self, members: Ensemble) -> dict[str, Any]:
         """What projection.json holds: every series, and the other model's estimates beside them."""
-        study, counts = self._study, self._counts_of(members)
-        series, everybody = list(self._series(counts)), People()._asdict().items()
+        study = self._study
+        counts = self._counts_of(members)
+        series = list(self._series(counts))
+        everybody = People()._asdict().items()
         return {
             "time": self._years,
             "now": max(math.floor(study._now), self._years[0]),
@@ -101,10 +107,12 @@ class Estimator:
 
 def _years(study: Study) -> tuple[int, ...]:
     """From 1990 to the plan's end, or else to 2030. A model's own clock runs to the last row."""
-    first, last = math.ceil(study.model.start + 0.5), math.floor(study._end)
+    first = math.ceil(study.model.start + 0.5)
+    last = math.floor(study._end)
     if last >= FIRST_YEAR:
         has_plan = study.settings.plan or study.settings.funding
-        first, last = max(first, FIRST_YEAR), last if has_plan else max(last, LAST_YEAR)
+        first = max(first, FIRST_YEAR)
+        last = last if has_plan else max(last, LAST_YEAR)
     return tuple(range(first, max(first, last) + 1))
 
 

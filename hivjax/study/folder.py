@@ -96,8 +96,11 @@ class Writer:
         if (folder / WORKBOOK).exists() and not self.manifest.get("has_workbook"):
             self._ask(f"{folder / WORKBOOK} already exists")
         self.manifest["has_workbook"] = True
-        self._views = (*VIEWS, WORKBOOK, *[ESTIMATES] * self.manifest.get("has_estimates", False))
-        self._views += (ARCHIVE,) * (ARCHIVE in self.manifest["files"])
+        self._views = (*VIEWS, WORKBOOK)
+        if self.manifest.get("has_estimates"):
+            self._views += (ESTIMATES,)
+        if ARCHIVE in self.manifest["files"]:
+            self._views += (ARCHIVE,)
         for name in (*OWN_FILES, WORKBOOK, ESTIMATES, ARCHIVE):
             if self._changed(name):
                 self._ask(f"{folder / name} has been changed since hivjax wrote it")
@@ -109,7 +112,8 @@ class Writer:
         model_change: str | None = None,
     ) -> None:
         """Say which study is to be run. Nothing on disk changes until there is a new result."""
-        done, is_new = self.manifest["stages"], ESTIMATES not in self._views
+        done = self.manifest["stages"]
+        is_new = ESTIMATES not in self._views
         if description.get("has_estimates") and is_new and (self.path / ESTIMATES).exists():
             self._ask(f"{self.path / ESTIMATES} already exists")
         is_foreign = (self.path / ARCHIVE).exists() and ARCHIVE not in self._views
@@ -186,7 +190,8 @@ class Writer:
         files.write_json(self.path / MANIFEST, self.manifest)
 
     def _changed(self, name: str) -> bool:
-        path, written = self.path / name, self.manifest["files"].get(name)
+        path = self.path / name
+        written = self.manifest["files"].get(name)
         return bool(written) and path.exists() and digest(path.read_bytes()) != written
 
     def _ask(self, why: str) -> None:

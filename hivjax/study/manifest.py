@@ -53,7 +53,8 @@ def _strata_in_words(model: Model) -> dict[str, str]:
     """Each group, label and part of a programme's parameter, such as "women aged 15-24"."""
     strata = strata_of(model)
     planned = [model.parameters()[programme.parameter].axes for programme in model.programmes]
-    labels_of, found = {**model.axes(), **strata.axes}, {}
+    labels_of = {**model.axes(), **strata.axes}
+    found = {}
     for axes in filter(None, [*((axis,) for axis in strata.axes), *planned, strata.group_axes]):
         for labels in itertools.product(*(map(str, labels_of[axis]) for axis in axes)):
             parts = dict(zip(axes, labels, strict=True))

@@ -63,7 +63,8 @@ def run_study(
         chosen = study._with(seed, method, solver)
     _refuse_to_replace_a_table(chosen, Path(out))
     warn(chosen.warnings)
-    hashes, equations = provenance.stage_hashes(chosen), fingerprint(chosen.model)
+    hashes = provenance.stage_hashes(chosen)
+    equations = fingerprint(chosen.model)
     with writing(Path(out), overwrite) as folder:
         change = _model_change(chosen, folder, hashes, equations)
         folder.expect(description(chosen) | {"equations": equations}, hashes, change)
@@ -149,7 +150,8 @@ def _projection(
     progress: Progress,
 ) -> dict[str, Any]:
     progress("Projecting the epidemic", 0.0)
-    plan, posterior = study.settings.plan, _stored(study, folder).posterior
+    plan = study.settings.plan
+    posterior = _stored(study, folder).posterior
     if plan and allocation_follows:
         members = posterior.ensemble(plan.members)
         plan.compile_ahead(members, study.settings.seed, study.settings.solver)
@@ -162,7 +164,8 @@ def _projection(
 
 def _quantiles(study: Study, run: Simulation) -> dict[str, Any]:
     """Medians and 95% intervals over the draws: of the main outputs, and some of them by group."""
-    model, own = study.model, [output.name for output in study.model.outputs]
+    model = study.model
+    own = [output.name for output in study.model.outputs]
     ratios = [name for name, output in outputs_of(model).items() if output.per]
     names = [*HEADLINES, "population", "on_art", *own]
     names += [f"{name}.{group}" for name in (*ratios, *own) for group in run.groups]
@@ -181,7 +184,8 @@ def _quantiles(study: Study, run: Simulation) -> dict[str, Any]:
 
 
 def _allocation(study: Study, folder: Writer, progress: Progress) -> dict[str, Any]:
-    run, plan = _stored(study, folder), study.settings.plan
+    run = _stored(study, folder)
+    plan = study.settings.plan
     progress("Preparing the budget decision", 0.0)
     if not plan:
         answers = funding.answers(run.planner(progress=progress), progress)

@@ -193,7 +193,8 @@ class Plan(Section):
     ) -> dict[str, Any]:
         """The optimum and the answer to each question, as JSON. Only the optimum must exist."""
         problem = self.problem(members_at(self.start), seed=seed, solver=solver, progress=progress)
-        asked, equity = self.questions, self.questions.equity.build()
+        asked = self.questions
+        equity = self.questions.equity.build()
         constrained = self.constraints.floors or self.constraints.gaps
         found: dict[str, Any] = {
             "optimum": problem.solve().to_dict(),

@@ -31,7 +31,8 @@ class Prior(Section):
 
     @model_validator(mode="after")
     def _check_range(self) -> Self:
-        lower, upper = np.array(self.lower), np.array(self.upper)
+        lower = np.array(self.lower)
+        upper = np.array(self.upper)
         if lower.shape != upper.shape or not lower.size:
             raise InputError("lower and upper must be two numbers, or two lists of one length.")
         if (lower >= upper).any():

@@ -52,7 +52,8 @@ def stage_hashes(study: Study) -> dict[str, str]:
 
     Whatever stands at its default is left out, so that a new key or column changes no hash.
     """
-    settings, model = study.settings, study.model
+    settings = study.settings
+    model = study.model
     calibration = _hash(
         settings.model_dump(include=_CALIBRATION_KEYS, exclude_defaults=True),
         values_of(model),
@@ -72,7 +73,8 @@ def unchanged_old_stages(
     study: Study, manifest: Mapping[str, Any], fit: pd.DataFrame, values: Any
 ) -> list[str]:
     """The stages that `study` shares with a run whose hashes were of its model file's text."""
-    then, now = StudyFile.model_validate(manifest["study"]), study.settings
+    then = StudyFile.model_validate(manifest["study"])
+    now = study.settings
     keys = _CALIBRATION_KEYS | {"model", "preset", "data"}
     # Only the text of a model's own file shows whether its priors are the same.
     named = [now.model, *(source.file for source in now.data)]

@@ -42,7 +42,9 @@ class Run:
     """The finished stages of a study. Get one from `run_study` or `open_run`."""
 
     def __init__(self, path: Path, manifest: dict[str, Any], model: Model | None = None) -> None:
-        self.path, self._manifest, self._model = path, manifest, model
+        self.path = path
+        self._manifest = manifest
+        self._model = model
         if "calibration" not in manifest["stages"]:
             raise InputError(f"{path} has no finished calibration. Run its study again to go on.")
 
@@ -171,7 +173,8 @@ class Run:
     @cached_property
     def _fitted_model(self) -> Model | None:
         """The model with the values that it had in the fit, if it is bundled or was named."""
-        model, study = self._model, self._manifest["study"]
+        model = self._model
+        study = self._manifest["study"]
         if model is None and study["model"] in MODELS:
             model = load_model(study["model"], study["preset"])
         if model is None:

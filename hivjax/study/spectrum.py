@@ -22,8 +22,13 @@ from hivjax.models.cascade.parameters import DRIFT_YEARS
 from hivjax.study.country import STUDY, filled_template
 from hivjax.study.window import RULES
 
-MODEL_START, FOLLOWED_FROM, FOLLOWED_TO = 1980, 2010, 2030
-_WOMEN, _MEN, _CHILDREN, _ALL = ("female", "15+"), ("male", "15+"), ("all", "0-14"), ("all", "all")
+MODEL_START = 1980
+FOLLOWED_FROM = 2010
+FOLLOWED_TO = 2030
+_WOMEN = ("female", "15+")
+_MEN = ("male", "15+")
+_CHILDREN = ("all", "0-14")
+_ALL = ("all", "all")
 _CELLS = {_WOMEN: np.s_[:1, 15:], _MEN: np.s_[1:, 15:], _CHILDREN: np.s_[:, :15], _ALL: np.s_[:, :]}
 # The series that are followed, each with its assumed relative error.
 FOLLOWED = {
@@ -37,7 +42,8 @@ FOLLOWED = {
     ("hiv_deaths", _ALL): 0.035,
 }
 # Earlier estimates only show how the epidemic began.
-EARLY_YEARS, EARLY_ERROR = (1990, 1995, 2000, 2005), 0.15
+EARLY_YEARS = (1990, 1995, 2000, 2005)
+EARLY_ERROR = 0.15
 _LEAST_COUNT = 50
 # The 95% bound on each drift over five years: while the file is followed, and after its data end.
 _DRIFTS = {"mortality_drift": (0.8, 0.01), "risk_drift": (0.5, 0.26)}
@@ -47,8 +53,10 @@ def study_files(path: str | os.PathLike[str], estimates: str | None = None) -> d
     """The text of the study and of each of its tables, by file name."""
     if estimates not in (None, *RULES):
         raise unknown_name("choice of estimates", estimates, RULES)
-    follows, (blocks, place, epp) = estimates in (None, "follow"), read_members(Path(path))
-    file, context = read_projection(blocks), ReadContext()
+    follows = estimates in (None, "follow")
+    blocks, place, epp = read_members(Path(path))
+    file = read_projection(blocks)
+    context = ReadContext()
     if file.years[0] > MODEL_START or file.years[-1] < FOLLOWED_FROM:
         raise InputError(
             f"{path} runs from {file.years[0]} to {file.years[-1]}, but a study needs "
@@ -126,7 +134,8 @@ def _has_error(row: Observation) -> bool:
 
 def _at_mid_year(file: Projection, indicator: str) -> np.ndarray:
     """Counts on hivjax's dates. Spectrum's events are of the twelve months before its own date."""
-    counts, is_event = file.counts[indicator], indicator in ("new_infections", "hiv_deaths")
+    counts = file.counts[indicator]
+    is_event = indicator in ("new_infections", "hiv_deaths")
     if is_event == file.is_year_end:
         return counts
     if is_event:
@@ -138,7 +147,8 @@ def _estimates(file: Projection, follows: bool) -> Iterator[Observation]:
     """Every other year is fitted, since a series' errors are correlated. ART can jump in any."""
     last = min(file.last_data_year, FOLLOWED_TO)
     for indicator, people in dict.fromkeys([*FOLLOWED, ("plhiv", _ALL), ("on_art", _ALL)]):
-        series, error = _at_mid_year(file, indicator), FOLLOWED.get((indicator, people))
+        series = _at_mid_year(file, indicator)
+        error = FOLLOWED.get((indicator, people))
         for year in range(EARLY_YEARS[0], min(file.years[-1], FOLLOWED_TO) + 1):
             value = round(series[(year - file.years[0], *_CELLS[people])].sum())
             is_chosen = year % 2 == 0 or year == last or indicator == "on_art"
@@ -157,7 +167,7 @@ def _estimates(file: Projection, follows: bool) -> Iterator[Observation]:
                     else None,
                     kind="estimate",
                     use="fit" if fitted else "check",
-                    source="Spectrum" + "; error assumed" * bool(fitted),
+                    source="Spectrum; error assumed" if fitted else "Spectrum",
                 )
 
 

@@ -183,7 +183,8 @@ def _set_aside(
     file: File, rows: list[Observation], model: Model, rules: list[dict[str, Any]]
 ) -> list[Observation]:
     """The rows after rules, added to `rules`, for those that the model cannot show or fit."""
-    outputs, (youngest, oldest) = outputs_of(model), age_range(ADULTS)
+    outputs = outputs_of(model)
+    youngest, oldest = age_range(ADULTS)
 
     def leave(use: str, why: str, is_affected: Callable[[Observation], bool]) -> None:
         nonlocal rows
@@ -273,7 +274,8 @@ def _selecting(
     affected: Sequence[Observation], rows: Sequence[Observation]
 ) -> Iterator[dict[str, Any]]:
     """As few `where` tables as select some rows and no others."""
-    chosen, years = set(affected), defaultdict(set)
+    chosen = set(affected)
+    years = defaultdict(set)
     spared = {row.indicator for row in rows if row not in chosen}
     yield from ({"indicator": name} for name in sorted({row.indicator for row in chosen} - spared))
     for row in (row for row in affected if row.indicator in spared):
@@ -315,7 +317,8 @@ def _thinning(
         if not series:
             continue
         taken.add(indicator)
-        ages, years = series[0].age_group, list[float]()
+        ages = series[0].age_group
+        years = list[float]()
         for year in sorted(row.year for row in series if row.age_group == ages):
             years += [year] if not years or year >= years[-1] + _YEARS_APART[indicator] else []
         where = {"kind": "estimate", "indicator": indicator, "sex": "all", "residence": "all"}

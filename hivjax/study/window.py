@@ -28,7 +28,8 @@ def with_window(rows: Sequence[Observation], rule: str | None) -> tuple[list[Obs
         )
     if not (rule and surveyed):
         return list(rows), ""
-    first, last = min(surveyed), max(surveyed)
+    first = min(surveyed)
+    last = max(surveyed)
 
     def is_left_out(row: Observation) -> bool:
         repeats = row.indicator in _EPIDEMIC and _is_general(row) and first <= row.year <= last

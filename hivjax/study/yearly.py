@@ -46,7 +46,8 @@ class YearlyCounts:
     def __init__(
         self, model: Model, free: Iterable[str], years: Sequence[int], names: Sequence[str]
     ) -> None:
-        self._years, self._names = tuple(years), tuple(names)
+        self._years = tuple(years)
+        self._names = tuple(names)
         self._solver = stopping_yearly(SplitSteps(), model, years[-1] + 1, free)
         self._program(model)
 
@@ -74,7 +75,8 @@ class YearlyCounts:
                 gaps, sizes = (np.abs(x).sum(axis=2).max(axis=1) for x in (fine - coarse, fine))
                 if (gaps <= TOLERANCE * sizes).all():
                     return splits
-                coarse, splits = fine, finer
+                coarse = fine
+                splits = finer
 
         splits = max(in_threads(splits_needed, range(min(CHECKED_DRAWS, len(members)))))
         draws = in_threads(lambda index: solved(index, splits)[0], range(len(members)))
@@ -95,7 +97,8 @@ def _yearly_counts(
     splits: Array,
 ) -> tuple[Array, Array]:
     """An array of (output, year, cell), and whether the solve worked."""
-    model, times = eqx.combine(arrays, static), np.arange(years[0] - 0.5, years[-1] + 1, 0.5)
+    model = eqx.combine(arrays, static)
+    times = np.arange(years[0] - 0.5, years[-1] + 1, 0.5)
 
     def running_totals(*now: Any) -> Counts:
         rates = cumulative_rates(*now)

@@ -82,10 +82,8 @@ def _testing(source: Path, iso3: str, people: pd.DataFrame) -> dict[str, dict[st
     covered = pepfar[pepfar.on_art >= 0.5 * on_art[2016].reindex(pepfar.index)]
     adults = people.query("age_from >= 15").groupby("year").population.sum()
     if iso3 in covered.index:
-        share, why = (
-            covered.tests[iso3] / adults[2024],
-            "Assumed: as many tests as at PEPFAR's sites in 2016",
-        )
+        share = covered.tests[iso3] / adults[2024]
+        why = "Assumed: as many tests as at PEPFAR's sites in 2016"
     else:
         latest = on_art.loc[iso3].dropna()
         tests = (covered.tests / covered.on_art).median() * latest.iloc[-1]
@@ -105,7 +103,8 @@ def _prep(
     latest = users.loc[users.year.idxmax()]
     goals = read(source / "key_populations/national_goals.csv")
     workers = goals.query("iso3 == @iso3 and group == 'FSW'").iloc[0]
-    uninfected, years = workers["size"] * (1 - workers.prevalence), latest.value / 2
+    uninfected = workers["size"] * (1 - workers.prevalence)
+    years = latest.value / 2
     of_workers = min(years / 3 / uninfected, 0.2)
     young = people.query(
         "year == 2024 and sex == 'female' and 15 <= age_from < 25"
@@ -124,7 +123,8 @@ def _prep(
 def _spending(source: Path, iso3: str) -> dict[str, Any]:
     reports = read(source / "programmes/spending_reported.csv").query("iso3 == @iso3")
     table = reports.groupby(["year", "funder"]).usd.first().unstack().dropna(subset="total")
-    year, total = table.index[-1], table.total.iloc[-1]
+    year = table.index[-1]
+    total = table.total.iloc[-1]
     found = {}
     for donor in table.columns.intersection(["pepfar", "global_fund"]):
         shares = (table[donor] / table.total).loc[OLDEST_REPORT:].dropna()

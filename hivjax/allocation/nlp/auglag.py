@@ -23,7 +23,8 @@ _LBFGS = optax.scale_by_lbfgs(memory_size=12)
 _LINE_SEARCH = optax.scale_by_backtracking_linesearch(15, decrease_factor=0.25, store_grad=True)
 _LONGEST_STEP = 0.3
 _NEAR_BOUND = 1e-3
-_PENALTY_GROWTH, _HIGHEST_PENALTY = 5.0, 1e9
+_PENALTY_GROWTH = 5.0
+_HIGHEST_PENALTY = 1e9
 
 
 class Start(NamedTuple):
@@ -120,7 +121,8 @@ def first_order_gap(x: Any, gradient: Any, top: Any = 1.0) -> Any:
 
 
 def _initial_state(start: Start) -> _State:
-    zeros, infinite = jnp.zeros_like(start.x), jnp.full((), jnp.inf, float)
+    zeros = jnp.zeros_like(start.x)
+    infinite = jnp.full((), jnp.inf, float)
     values = jnp.full_like(start.multipliers, jnp.nan)
     first = Iterate(start.x, values, start.multipliers, zeros, infinite, infinite)
     memory = _QuasiNewton(_LBFGS.init(zeros), zeros, zeros, jnp.ones(()))
@@ -135,7 +137,8 @@ def _line_search(
 
     Returns the iterate, the Lagrangian there, the evaluations made, and whether it failed to gain.
     """
-    old, penalty = state.result.last, state.result.penalty
+    old = state.result.last
+    penalty = state.result.penalty
 
     def lagrangian(variables: tuple[Array, Array, Array]) -> Array:
         x, *probes = variables
@@ -160,7 +163,8 @@ def _line_search(
     objective = jnp.sum(jnp.where(weights > 0, multipliers * values, 0))
     violation = jnp.max(jnp.where(weights > 0, 0, values), initial=0.0)
     new = Iterate(_in_box(old.x + step), values, multipliers, gradient, objective, violation)
-    first, gained = jnp.isinf(state.lagrangian), found.value < state.lagrangian
+    first = jnp.isinf(state.lagrangian)
+    gained = found.value < state.lagrangian
     value = jnp.where(first | gained, found.value, state.lagrangian)
     evaluations = found.info.num_linesearch_steps
     return optax.tree.where(first | gained, new, old), value, evaluations, ~gained
@@ -183,7 +187,8 @@ def _updated_multipliers(old: Array, penalty: Array, values: Array, weights: Arr
     corners = jnp.concatenate([shifted, shifted - weights])
     order = jnp.argsort(-corners)
     entering = jnp.concatenate([jnp.sign(weights), -jnp.sign(weights)])
-    corners, inside = corners[order], jnp.cumsum(entering[order])
+    corners = corners[order]
+    inside = jnp.cumsum(entering[order])
     sums = jnp.cumsum(jnp.append(0.0, -jnp.diff(corners) * inside[:-1]))
     shares = jnp.clip(shifted - jnp.interp(1.0, sums, corners), 0, weights)
     return jnp.where(weights > 0, shares / shares.sum(), jnp.maximum(wanted, 0))
@@ -199,7 +204,8 @@ def _direction(
     gradient = at.gradient * scaling * free
 
     # Backtracking does not ensure positive curvature, so where it is lacking the step is damped.
-    s, y = moved / scaling * free, gradient - memory.gradient
+    s = moved / scaling * free
+    y = gradient - memory.gradient
     yy = y @ y + 1e-300
     ratio = s @ y / yy
     inverse_curvature = jnp.where(ratio > 0, ratio, jnp.maximum(-ratio, memory.inverse_curvature))
@@ -218,7 +224,8 @@ def _multiplier_update(state: _State, stalled: Array, start: Start) -> _State:
     """Stop if the KKT conditions hold, or else begin the next subproblem if this one is solved."""
     last, best, penalty, _ = state.result
     change = (last.multipliers - state.multipliers) / _dual_steps(penalty, start.weights)
-    error, gap = jnp.max(jnp.abs(change)), first_order_gap(last.x, last.gradient)
+    error = jnp.max(jnp.abs(change))
+    gap = first_order_gap(last.x, last.gradient)
     solved = stalled | (gap <= jnp.maximum(start.optimality, jnp.minimum(3 * error, 0.05)))
     settled = error <= start.feasibility
     slow = solved & ~settled & (error > 0.25 * state.error)

@@ -16,7 +16,8 @@ import numpy as np
 from hivjax.allocation.nlp.auglag import Iterate, Result, Start, first_order_gap
 
 # A constraint counts as met within this much, and a search aims `MARGIN` inside it.
-TOLERANCE, MARGIN = 1e-8, 2e-6
+TOLERANCE = 1e-8
+MARGIN = 2e-6
 # Starts agree, and an answer has converged, within this share of the objective.
 AGREEMENT = 1e-3
 _FIRST_PENALTY = 30.0
@@ -49,7 +50,8 @@ class NLP:
 
     def objective(self, values: np.ndarray) -> Any:
         """For each point, the weighted mean of its largest rows; infinite if evaluation failed."""
-        rows, weights = values[..., self.weights > 0], self.weights[self.weights > 0]
+        rows = values[..., self.weights > 0]
+        weights = self.weights[self.weights > 0]
         order = np.argsort(-rows)
         shares = np.diff(np.minimum(np.cumsum(weights[order], axis=-1), 1), prepend=0)
         mean = (shares * np.take_along_axis(rows, order, -1)).sum(axis=-1)
@@ -119,14 +121,16 @@ def solve(nlp: NLP, search: LocalSearch) -> Solution:
     """The least objective that can be found from `nlp.starts` starts."""
     screened = nlp.estimate(nlp.sample)
     chosen = distinct_best(nlp, screened)
-    unit, penalty = _unit(nlp, screened[chosen[0]]), _first_penalty(nlp, screened)
+    unit = _unit(nlp, screened[chosen[0]])
+    penalty = _first_penalty(nlp, screened)
     first = Start(nlp.sample[chosen[0]], _no_multipliers(nlp), penalty, nlp.weights, nlp.scaling)
     first = first._replace(scale=np.where(nlp.weights > 0, 1 / unit, 1.0))
     first = _matching(first, _probe(nlp, search, first), screened[chosen[0]])
     ends = search(nlp.parameters, [first._replace(x=x) for x in nlp.sample[chosen]])
 
     points = np.array([end.best.x for end in ends])
-    reached, nearly = nlp.estimate(points), 10 * first.feasibility
+    reached = nlp.estimate(points)
+    nearly = 10 * first.feasibility
     winner = nlp.best_first(reached, nearly)[0]
     violations, objectives = nlp.rank(reached, nearly)
     agree = (violations <= violations[winner]) & (
@@ -135,7 +139,8 @@ def solve(nlp: NLP, search: LocalSearch) -> Solution:
     seen = np.vstack([points, nlp.sample]), np.vstack([reached, screened])
     x, values, start, end = _polished(nlp, search, first, ends[winner], *seen)
 
-    violation, residual = float(nlp.violation(values)), _residual(nlp, values, start, end)
+    violation = float(nlp.violation(values))
+    residual = _residual(nlp, values, start, end)
     error = end.last.values - start.scale * (start.shift + nlp.estimate(end.last.x[None])[0])
     evidence = Evidence(
         violation=violation,
@@ -206,7 +211,9 @@ def _polished(
     room = -np.nanmin(estimates, axis=0, initial=0.0) / 2 * (nlp.weights == 0)
     # The accurate values have a small part of the approximation's error too.
     margin = 2 * _precision(end) + np.abs(start.shift) / 256
-    judged, spent, rough = [(end.best.x, nlp.evaluate(end.best.x))], 0, (start, end)
+    judged = [(end.best.x, nlp.evaluate(end.best.x))]
+    spent = 0
+    rough = (start, end)
 
     def polish(
         start: Start, end: Result, found: Iterate, values: np.ndarray
@@ -268,7 +275,8 @@ def _best_seen(
 
 def _residual(nlp: NLP, values: np.ndarray, start: Start, end: Result) -> float:
     """How far the objective at these values lies from the search's first-order lower bound."""
-    last, constraints = end.last, nlp.weights == 0
+    last = end.last
+    constraints = nlp.weights == 0
     slack = last.multipliers[constraints] @ np.maximum(-last.values[constraints], 0)
     margins = last.multipliers[constraints] @ np.maximum(last.values - values, 0)[constraints]
     above = abs(nlp.objective(values * start.scale) - last.objective)
@@ -293,7 +301,8 @@ def batched(
 
 def stacked(starts: Sequence[Start], size: int) -> Start:
     """`size` starts as arrays of fixed shapes. The places left over make no evaluations."""
-    x, rows = starts[0].x, starts[0].weights
+    x = starts[0].x
+    rows = starts[0].weights
     like = Start(x, rows, 0.0, rows, x, rows, rows)
     fields = [np.zeros((size, *np.shape(one)), np.result_type(one)) for one in like]
     for i in range(size):

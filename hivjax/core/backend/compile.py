@@ -41,7 +41,8 @@ def options_for(platform: str) -> dict[str, Any]:
     """Those of our options that this XLA knows, and that the user has not set in XLA_FLAGS."""
     if platform != "cpu":
         return {}
-    flags, probe = os.environ.get("XLA_FLAGS", ""), jax.jit(lambda: ()).lower()
+    flags = os.environ.get("XLA_FLAGS", "")
+    probe = jax.jit(lambda: ()).lower()
 
     def known(name: str) -> bool:
         try:

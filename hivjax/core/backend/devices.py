@@ -75,5 +75,6 @@ def sharded_map(function: Callable[[Any], Any], rows: Any) -> Any:
 def _traced(function: Callable[[Any], Any], row: Any) -> Callable[[Any], Any]:
     """`function`, traced now: the gradient of an adaptive solve cannot be traced in `shard_map`."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(row)
-    run, structure = jaxpr_as_fun(program), jax.tree.structure(shapes)
+    run = jaxpr_as_fun(program)
+    structure = jax.tree.structure(shapes)
     return lambda row: jax.tree.unflatten(structure, run(*jax.tree.leaves(row)))

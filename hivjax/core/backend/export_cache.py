@@ -94,7 +94,8 @@ def _filled(outline: Any, leaves: Sequence[Any]) -> Any:
     if not isinstance(outline, list):
         return None if outline is None else leaves[outline]
     module, _, name = outline[0].partition(":")
-    kind, children = vars(sys.modules[module])[name], [_filled(x, leaves) for x in outline[1:]]
+    kind = vars(sys.modules[module])[name]
+    children = [_filled(x, leaves) for x in outline[1:]]
     return children if kind is list else tuple.__new__(kind, children)  # Runs no code of `kind`.
 
 

@@ -50,7 +50,8 @@ def terms_in_time(field: Callable[[Array, Any], Any], t: Array, z: Any) -> list[
     traced = jax.make_jaxpr(field)(t, z)
     whole = traced.jaxpr
     time, *state = whole.invars
-    on_state, on_time = _descendants(whole.eqns, state), _descendants(whole.eqns, [time])
+    on_state = _descendants(whole.eqns, state)
+    on_time = _descendants(whole.eqns, [time])
     used = [x for eqn in whole.eqns if on_state.intersection(eqn.outvars) for x in eqn.invars]
     terms = [x for x in _variables([*used, *whole.outvars]) if x in on_time and x not in on_state]
     run = _subprogram(whole, [*whole.constvars, time], _ancestry(whole.eqns, terms), terms)
@@ -82,10 +83,12 @@ def switching_times(field: Callable[[Array, Any], Any], t: Array, z: Any) -> lis
         traced = jax.make_jaxpr(field)(t, z)
     whole = traced.jaxpr
     time, *state = whole.invars
-    linear, others = {time}, set(state)
+    linear = {time}
+    others = set(state)
     tests = []
     for equation in whole.eqns:
-        name, operands = equation.primitive.name, _variables(equation.invars)
+        name = equation.primitive.name
+        operands = _variables(equation.invars)
         if others.intersection(operands) or (linear.intersection(operands) and name not in LINEAR):
             others.update(equation.outvars)
             if name in COMPARISONS and not others.intersection(operands):
@@ -146,7 +149,8 @@ def _descendants(equations: Sequence[JaxprEqn], roots: Sequence[Var]) -> set[Var
 
 
 def _ancestry(equations: Sequence[JaxprEqn], results: Sequence[Var]) -> list[JaxprEqn]:
-    needed, found = set(results), []
+    needed = set(results)
+    found = []
     for equation in reversed(equations):
         if needed.intersection(equation.outvars):
             found.append(equation)
@@ -198,10 +202,12 @@ def _interpret(program: ClosedJaxpr, arguments: Sequence[Any], count: int) -> li
 
 def _batching_rule(equation: JaxprEqn, operands: list[Any], count: int) -> Sequence[Array]:
     """The operations for which `jax.vmap` would move the batch; it does all the others."""
-    name, given = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    given = equation.params
     first = _broadcast_batch(operands[0], count)
     result: Any = equation.outvars[0].aval
-    shape, last = (*result.shape, count), first.ndim - 1
+    shape = (*result.shape, count)
+    last = first.ndim - 1
     if name in ELEMENTWISE:
         return _bind(
             equation, *(jnp.broadcast_to(_broadcast_batch(x, count), shape) for x in operands)

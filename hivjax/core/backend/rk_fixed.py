@@ -23,7 +23,8 @@ _TABLEAU = diffrax.Tsit5.tableau
 # The Butcher tableau: the nodes c, the strictly lower triangular matrix A, and the weights b.
 NODES = np.array([0, *_TABLEAU.c[: STAGES - 1]])
 _A_THEN_B = np.array([np.pad(row, (0, STAGES - len(row))) for row in _TABLEAU.a_lower])
-_A, _B = np.vstack([np.zeros(STAGES), _A_THEN_B[:-1]]), _A_THEN_B[-1]
+_A = np.vstack([np.zeros(STAGES), _A_THEN_B[:-1]])
+_B = _A_THEN_B[-1]
 
 Slope = Callable[[Any, Any, Any], Any]
 """The derivative, from the constants, a stage's time and the state."""
@@ -75,7 +76,8 @@ def _step(
 
     # A loop compiles the equations once, and carrying the state stops XLA from recomputing it.
     def stage(carry: tuple[Any, Any], row: Any) -> tuple[Any, None]:
-        (y, slopes), (index, weights, t) = carry, row
+        y, slopes = carry
+        index, weights, t = row
         slopes = with_row(slopes, index, slope(constants, t, y))
         return (_plus_weighted(y0, weights[:-1], slopes), slopes), None
 
@@ -104,12 +106,14 @@ def _adjoint(
     constants, frozen_constants = eqx.partition(given.constants, perturbed.constants)
 
     def step(carry: Any, row: Any) -> tuple[Any, Any]:
-        (y1_bar, stage_buffer, constants_bar), (y0, slopes, length, times, path_bar) = carry, row
+        y1_bar, stage_buffer, constants_bar = carry
+        y0, slopes, length, times, path_bar = row
         y1_bar = eqx.apply_updates(y1_bar, path_bar)
         states = jax.vmap(lambda weights: _plus_weighted(y0, length * weights, slopes))(_A[:, :-1])
 
         def stage(carry: Any, row: Any) -> tuple[Any, Any]:
-            (increment_bar, states_bar, constants_bar), (index, y, t, b, a) = carry, row
+            increment_bar, states_bar, constants_bar = carry
+            index, y, t, b, a = row
             local, frozen = eqx.partition((length, t), (perturbed.lengths, perturbed.times))
 
             def increment(y: Any, constants: Any, local: Any) -> Any:
@@ -129,7 +133,8 @@ def _adjoint(
         y0_bar = _plus_weighted(y1_bar, np.ones(STAGES), states_bar)
         return (y0_bar, states_bar, constants_bar), local_bar
 
-    (starts, slopes), (last_bar, path_bar) = residuals, cotangents
+    starts, slopes = residuals
+    last_bar, path_bar = cotangents
     first = (
         eqx.apply_updates(jax.tree.map(jnp.zeros_like, given.y0), last_bar),
         _stage_buffer(given.y0),

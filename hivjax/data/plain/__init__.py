@@ -185,7 +185,8 @@ def _owner(entries: Sequence[Entry], row: Label, statistic: str) -> Entry | None
 def _label(cell: Cell, common: Label, column: Label, row: Label, context: ReadContext) -> Label:
     """What the table, the column and the row say together."""
     for name in ("indicator", "sex", "residence", "age_group", "year"):
-        across, down = getattr(column, name), getattr(row, name)
+        across = getattr(column, name)
+        down = getattr(row, name)
         if down == "all" and across:
             row = Label(**{key: said for key, said in vars(row).items() if key != name})
         elif down and across not in (None, "all", down):
@@ -197,7 +198,8 @@ def _label(cell: Cell, common: Label, column: Label, row: Label, context: ReadCo
         label = replace(label, indicator="urban_share", unit="percent", residence=None)
     if column.unit and not column.indicator and not applies(column.unit, label.indicator or ""):
         label = replace(label, unit=row.unit)
-    record, keys = cell.record, cell.record.table.keys
+    record = cell.record
+    keys = cell.record.table.keys
     if not is_missing(cell.text) and label.indicator is None:
         where = "indicator" if "indicator" in keys else cell.position
         raise record.error(where, "the indicator is missing. Repeat it in every row.")
@@ -229,7 +231,8 @@ def _cells(record: Record, one: Series, context: ReadContext) -> dict[str, Cell]
 
 def _is_shared(cell: Cell) -> bool:
     """Whether a figure is merged into another row of data or titled column, not just widened."""
-    table, number = cell.record.table, cell.record.row.number
+    table = cell.record.table
+    number = cell.record.row.number
     if not (corner := table.sheet.merged.get((number, cell.position))) or is_missing(cell.text):
         return False
     has_rows = any(number < row.number <= corner[0] for row in table.body)

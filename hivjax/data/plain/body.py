@@ -86,7 +86,8 @@ def _label_columns(
     identity = [at for at, key in enumerate(table.keys) if key not in ("", "source")]
     named = {}
     for position in sorted(texts, key=lambda at: not is_axis(table.title(at), context)):
-        title, known = table.title(position), _known_labels(rows, position, context)
+        title = table.title(position)
+        known = _known_labels(rows, position, context)
         is_first = not any(any(row.cells[:position]) for row in rows)
         is_full = 2 * sum(bool(row.text(position)) for row in rows) > len(rows)
         if _REMARKS.fullmatch(fold(title)) or not (title or is_first or (known and is_full)):
@@ -165,7 +166,8 @@ def _keyed_label(record: Record, age_starts: Sequence[int], context: ReadContext
 
 def _age_band(record: Record, starts: Sequence[int]) -> str:
     """The ages from `age_from` to `age_to`, or else up to the table's next `age_from`."""
-    start, end = record.text("age_from").removesuffix(".0"), record.text("age_to")
+    start = record.text("age_from").removesuffix(".0")
+    end = record.text("age_to")
     if "age_to" not in record.table.keys and start.isdecimal():
         end = next((str(age - 1) for age in starts if age > int(start)), "")
     return age_group(f"{start}-{end}" if end else f"{start}+")
@@ -228,7 +230,8 @@ def _nested(
 ) -> list[tuple[Record, Label]]:
     """Labels that recur in one column, as Urban does under Women and Men, are parts of those."""
     counts = Counter((label, record.text("site")) for record, label in rows)
-    parent, nested = Label(), []
+    parent = Label()
+    nested = []
     for record, label in rows:
         if counts[label, record.text("site")] == 1 and not label.statistic:
             parent = label
@@ -244,7 +247,8 @@ def _nested(
 
 
 def _is_part(label: Label, parent: Label) -> bool:
-    own, outer = label.stated(), parent.stated()
+    own = label.stated()
+    outer = parent.stated()
     agree = all(outer.get(name, value) == value for name, value in own.items())
     return agree and bool(outer.keys() - own.keys()) and bool(own.keys() - outer.keys())
 

@@ -76,7 +76,8 @@ def demographic_figures(entries: Sequence[Entry], context: ReadContext) -> Figur
     figures: Figures = defaultdict(dict)
     for entry in entries:
         context.account(entry.cells.values())
-        label, cell = entry.label, entry.cells["value"]
+        label = entry.label
+        cell = entry.cells["value"]
         is_share = label.unit in ("percent", "proportion") or "%" in cell.text
         if label.indicator == "population" and label.residence == "urban" and is_share:
             label = replace(label, indicator="urban_share", residence=None)
@@ -109,7 +110,8 @@ def _refuse_impossible(cell: Cell, ages: str, value: float) -> None:
 
 
 def _is_demography(entry: Entry, context: ReadContext) -> bool:
-    indicator, ages = entry.label.indicator or "", entry.label.age_group or ""
+    indicator = entry.label.indicator or ""
+    ages = entry.label.age_group or ""
     if indicator in context.outputs:
         return False
     is_one_age = indicator == "population" and ages.isdigit() and not context.by_age
@@ -117,7 +119,8 @@ def _is_demography(entry: Entry, context: ReadContext) -> bool:
 
 
 def _kind(entry: Entry, context: ReadContext) -> str:
-    record, cells = entry.record, entry.cells
+    record = entry.record
+    cells = entry.cells
     if kind := record.word("kind"):
         return kind
     if record.text("site") and entry.label.indicator in ("prevalence", "pregnant_prevalence"):
@@ -205,7 +208,8 @@ def _question_unit(entries: Sequence[Entry], context: ReadContext) -> None:
 def _question_ratio(
     entry: Entry, value: float, is_real: bool, is_mixed: bool, context: ReadContext
 ) -> None:
-    cell, indicator = entry.cells["value"], entry.label.indicator or ""
+    cell = entry.cells["value"]
+    indicator = entry.label.indicator or ""
     # One age group, or sex workers, can have a far higher level than a country's adults.
     is_adults = not entry.label.stratum and not _is_narrow(entry.label.age_group)
     rare, unseen = _DOUBTFUL[indicator] if is_real and is_adults else (1.0, 1.0)

@@ -40,11 +40,14 @@ def under_headings(table: Table, context: ReadContext) -> tuple[list[Row], dict[
         cells = {row.text(position) for row in table.body if len(row.filled()) > 1}
         return {name for cell in cells for name in context.label(cell).stated()}
 
-    rows, headings, follows_data = [], {}, False
+    rows = []
+    headings = {}
+    follows_data = False
     stack: list[Label] = []
     common = Label()
     for row in table.body:
-        record, cells = Record(table, row), row.filled()
+        record = Record(table, row)
+        cells = row.filled()
         if all(map(is_missing, cells.values())) or is_footnote(row.cells):
             context.skip(NOTE, record)
         elif _is_sentence(cells.values(), context) or (
@@ -53,11 +56,13 @@ def under_headings(table: Table, context: ReadContext) -> tuple[list[Row], dict[
             context.skip(NOTE, record)
             heading = _heading(record, ", ".join(cells.values()), context)
             stack = _ended_by(heading, stack, record, context) if follows_data else stack
-            stack, follows_data = [*stack, heading], False
+            stack = [*stack, heading]
+            follows_data = False
             common = reduce(or_, stack)
         else:
             rows.append(row)
-            headings[row.number], follows_data = common, True
+            headings[row.number] = common
+            follows_data = True
     return rows, headings
 
 
@@ -70,7 +75,8 @@ def _is_sentence(cells: Collection[str], context: ReadContext) -> bool:
 
 def _is_heading(record: Record, position: int, kinds: set[str], context: ReadContext) -> bool:
     """A lone label heads the rows below, unless it is one of them and only lacks its figures."""
-    text, table = record.text(position), record.table
+    text = record.text(position)
+    table = record.table
     label = context.label(text)
     if table.keys[position : position + 1] in [(key,) for key in DATES] and is_number(text):
         return False
@@ -167,9 +173,11 @@ def _sources(
     rows: Sequence[Row], position: int, headings: Mapping[int, Label], across_gaps: bool
 ) -> Sources:
     """A heading ends a block, and so may an empty row."""
-    sources, source = {}, None
+    sources = {}
+    source = None
     for at, row in enumerate(rows):
-        above, text = rows[at - 1], row.text(position)
+        above = rows[at - 1]
+        text = row.text(position)
         has_gap = row.number > above.number + 1 and not across_gaps
         if has_gap or headings[row.number] is not headings[above.number]:
             source = None

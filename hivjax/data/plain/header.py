@@ -66,7 +66,8 @@ def report_unused(table: Table, positions: Sequence[int], context: ReadContext) 
     present = map(column_key, table.header[-1].cells)
     absent = sorted({*KEYS.values(), *STATISTICS.values()}.difference(present))
     for position in positions:
-        title, cells = table.title(position), [Record(table, r).cell(position) for r in table.body]
+        title = table.title(position)
+        cells = [Record(table, r).cell(position) for r in table.body]
         if not title:
             # Other figures with no title are reported cell by cell.
             is_first = not any(any(row.cells[:position]) for row in table.body)
@@ -74,7 +75,8 @@ def report_unused(table: Table, positions: Sequence[int], context: ReadContext) 
                 context.skip("column: the rows' numbers", cells, any(c.text for c in cells))
             continue
         context.skip(f"column: '{title}' is not used", cells)
-        unused, label = f"The column '{title}' is not used", context.label(title)
+        unused = f"The column '{title}' is not used"
+        label = context.label(title)
         nearest = difflib.get_close_matches(column_key(title), absent, n=1, cutoff=0.75)
         is_about_us = {*indicators_in(title)} - {"population"} or len(label.stated()) > 1
         if nearest and label.unknown:
@@ -114,7 +116,8 @@ def _paths(table: Table, context: ReadContext) -> Paths:
         ]
         for span in spans:
             for position in span:
-                paths[position] += [row.text(span[0])] * (row.text(span[0]) not in paths[position])
+                if row.text(span[0]) not in paths[position]:
+                    paths[position].append(row.text(span[0]))
         if not merged:
             _question_last_span(table, spans, context)
     # A merged title may also cover a column that only widens its neighbour.
@@ -238,7 +241,8 @@ def _title_label(title: str, context: ReadContext) -> Label:
 
 def _series(table: Table, labels: Mapping[int, Label], paths: Paths) -> list[Series]:
     """Each column of values, joined to the columns of its interval, standard error and size."""
-    series, errors = [], defaultdict(list)
+    series = []
+    errors = defaultdict(list)
     labels = _without_vague(labels)
     for position, label, bracket in _statistics(table, labels, paths):
         if label.statistic == "value":
@@ -285,7 +289,8 @@ def _statistics(
     upper_ends = set()
     for at, label in labels.items():
         cells = [cell for row in table.body[:200] if has_figure(cell := row.text(at))]
-        named, title = label.statistic or "value", paths[at][-1]
+        named = label.statistic or "value"
+        title = paths[at][-1]
         is_split = named == "interval" and cells and not any(map(RANGE.fullmatch, cells))
         if named in ("interval", "se", "n") and any(map(COMPOUND.fullmatch, cells)):
             bracket = "percent" if named == "n" and re.search(r"[\[(] ?%", title) else named

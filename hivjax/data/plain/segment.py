@@ -107,7 +107,9 @@ def _runs(rows: Rows) -> Iterator[tuple[list[Row], list[int]]]:
             header += [row] if len(row.filled()) > 1 else []
         elif _starts_table(row, rows[data[-1]], is_apart):
             yield header, data
-            header, data, is_first = [row], [], False
+            header = [row]
+            data = []
+            is_first = False
     if data or is_first:  # Words after the last figures are notes.
         yield header, data
 
@@ -235,7 +237,9 @@ def _has_titles(row: Row, columns: set[int]) -> bool:
 
 def _is_spanner(row: Row, below: Rows, first: int, columns: set[int]) -> bool:
     """Whether a row is the upper part of a header, and not a title that commas have cut up."""
-    cells, corner, under = row.filled(), row.text(first), below[0].text(first)
+    cells = row.filled()
+    corner = row.text(first)
+    under = below[0].text(first)
     has_values = any(map(is_value, cells.values())) and not any(map(_is_key, cells.values()))
     if has_values or corner.endswith(":") or is_footnote(row.cells) or max(cells) <= first:
         return False

@@ -50,7 +50,8 @@ def lines_of(table: Table, texts: Sequence[int]) -> Lines:
     merged = {number for number, _ in table.sheet.merged}
     # A lone title over the middle of a header may be meant for all of it.
     centred = [r for r in table.header[:-1] if len(r.filled()) == 1 and r.number not in merged]
-    corners, name = map(table.title, texts), table.sheet.title
+    corners = map(table.title, texts)
+    name = table.sheet.title
     titles = [
         *(corner for corner in corners if not read_label(corner).unknown),
         *joined([*table.titles, *centred][::-1]),
@@ -90,12 +91,14 @@ def label_from(table: Table, lines: Lines, stated: Collection[str], context: Rea
             ):
                 continue
             if is_needed or name == "country" or (is_clear and place != "note"):
-                found[name], shown = value, f"{value:g}" if name == "year" else value
+                found[name] = value
+                shown = f"{value:g}" if name == "year" else value
                 if name not in ("country", "survey") and not (is_clear and place == "title"):
                     _warn(table, text, f"was read as giving the {name}, {shown}", context)
             elif value not in ("all", "15-49") and not _SOURCE.match(text):
                 _warn(table, text, f"was not read as limiting the figures to {value}", context)
-        has_ages, has_groups = "age_group" in {*found, *stated}, {"site", "stratum"} & {*stated}
+        has_ages = "age_group" in {*found, *stated}
+        has_groups = {"site", "stratum"} & {*stated}
         is_part = _OTHER_PEOPLE.search(text) or (_YOUNG.search(text) and not has_ages)
         if place == "title" and is_part and not has_groups:
             problem = "may describe a part of the population, but was read as describing all of it"
@@ -155,7 +158,8 @@ def _warn(table: Table, text: str, what: str, context: ReadContext) -> None:
 def _read_line(line: str, is_note: bool, context: ReadContext) -> tuple[Label, bool]:
     """What a line says, and whether it clearly says that of the figures."""
     text = re.sub("(?i)urban share", " ", CAPTION.sub(" ", line)).strip(" .:")
-    label, subjects = context.label(text), _subjects(text)
+    label = context.label(text)
+    subjects = _subjects(text)
     if label.indicator == "pregnant_prevalence":  # Clinics' tables are so titled, for any model.
         label = replace(label, indicator=None, unknown=text)
     is_clear = not label.unknown or bool(subjects and _ABOUT_HIV.search(text))

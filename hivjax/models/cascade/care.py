@@ -80,7 +80,8 @@ class Care(Parameters):
 
     def care(self, t: Array, y: State) -> list[Flow]:
         """Diagnosis, stopping ART, suppression, and circumcision."""
-        groups, (failure, resuppression) = self.layout, self.suppression_rates(t)
+        groups = self.layout
+        failure, resuppression = self.suppression_rates(t)
         lapses = groups.from_sex(tables.INTERRUPTION_BY_SEX) * groups.from_table(
             tables.LAPSES_BY_AGE
         )
@@ -147,7 +148,8 @@ class Care(Parameters):
 
     def completeness(self, t: Array, lead: Any = 0.0) -> Array:
         """How complete testing and treatment are, from 0 to 1: a random walk in the log odds."""
-        first, last = SERVICE_YEARS[:-1], SERVICE_YEARS[1:]
+        first = SERVICE_YEARS[:-1]
+        last = SERVICE_YEARS[1:]
         since_2013 = jnp.sum(self.scale_up * (ramp(t, first, last) - (last <= 2013)))
         return ramp(t, ART_BEGINS, first[0]) * sigmoid(self.services_in_2013 + since_2013 + lead)
 

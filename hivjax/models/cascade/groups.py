@@ -26,7 +26,8 @@ OPTIONAL = ("msm", "pwid")
 AGES = ("0-4", "5-14", *(f"{age}-{age + 4}" for age in range(15, 65, 5)), "65+")
 COARSE_AGES = ("0-14", "15-24", "25-49", "50+")
 # The first ages of the five-year bands in `tables`, and the end of the last, which is open.
-_FIVE_YEARS, _END = np.arange(0, 70, 5), 70
+_FIVE_YEARS = np.arange(0, 70, 5)
+_END = 70
 # Assumed: the years over which the people of an open band are spread, at least.
 _MIN_OPEN_WIDTH = 15
 
@@ -76,7 +77,8 @@ class Groups:
             if name not in OPTIONAL:
                 raise unknown_name("key population", name, OPTIONAL)
         spans = [age_range(str(band)) for band in self.ages]
-        firsts, ends = [first for first, _ in spans], [last + 1 for _, last in spans]
+        firsts = [first for first, _ in spans]
+        ends = [last + 1 for _, last in spans]
         joined = firsts == [0, *ends[:-1]] and ends[-1] == np.inf
         if not (joined and {15, 50} <= set(firsts) <= set(_FIVE_YEARS)):
             raise InputError(
@@ -273,8 +275,10 @@ class Groups:
 
     def demographic_inputs(self, demography: Demography) -> dict[str, Any]:
         """The population in 1980, and the rates that keep it on the path of a country's figures."""
-        years, urban = demography.years, demography.urban_share
-        counted, fertility = demography.population, demography.fertility
+        years = demography.years
+        urban = demography.urban_share
+        counted = demography.population
+        fertility = demography.fertility
         if counted is None or fertility is None:
             raise InputError(
                 "The cascade model needs the population by sex and five-year age, and fertility by "

@@ -112,7 +112,8 @@ class Cascade(Transmission, Population, Services):
         }
 
     def flows(self, t: Array, y: State) -> list[Flow]:
-        U, H = total(y, UNINFECTED), total(y, self.infected)
+        U = total(y, UNINFECTED)
+        H = total(y, self.infected)
         infections = self.infections(t, y, U + H)
         deaths = self.hiv_deaths(t, y)
         dying = jnp.sum(sum(flow.rate for flow in deaths), axis=STAGE)

@@ -36,10 +36,14 @@ class Population(Care):
 
     def births(self, t: Array, y: State, N: Array, infections: Array) -> list[Flow]:
         """Children join their mothers' area. Infections by breastfeeding are counted at birth."""
-        groups, months, reach = self.layout, self.breastfeeding_months, self.antenatal_reach(t)
-        rate, untreated = self.fertility(), tables.UNTREATED_MOTHER
+        groups = self.layout
+        months = self.breastfeeding_months
+        reach = self.antenatal_reach(t)
+        rate = self.fertility()
+        untreated = tables.UNTREATED_MOTHER
         lapsed = tables.MOTHERS_LEAVING_ART_A_MONTH * months**2 / 2 * untreated.a_month_breastfed
-        without, kept = untreated.over(months), tables.MOTHERS_ON_ART_AT_DELIVERY
+        without = untreated.over(months)
+        kept = tables.MOTHERS_ON_ART_AT_DELIVERY
         on_art, begun = (
             kept * (art.over(months) + lapsed) + (1 - kept) * without
             for art in (tables.ART_BEFORE_PREGNANCY, tables.ART_IN_PREGNANCY)
@@ -65,7 +69,8 @@ class Population(Care):
             )
 
         # The UN's fertility is that of all women, so HIV changes who gives birth and not how many.
-        infected, well = newborn(of_mothers), newborn(rate["susceptible"] * N - of_mothers)
+        infected = newborn(of_mothers)
+        well = newborn(rate["susceptible"] * N - of_mothers)
         circumcised = groups.from_sex((0, self.circumcised_boys))
         stages = jnp.array([1 - self.fast_progressing_infants, 0, 0, self.fast_progressing_infants])
         return [
@@ -78,7 +83,8 @@ class Population(Care):
         """Ageing, into and out of key populations too; other exits; and moves to town."""
         groups = self.layout
         held = 1 - ramp(t, HELD_TO_DEMOGRAPHY_UNTIL - 1, HELD_TO_DEMOGRAPHY_UNTIL)
-        exits, counted_twice = groups.from_bands(self.exit_rate), held * hiv_deaths
+        exits = groups.from_bands(self.exit_rate)
+        counted_twice = held * hiv_deaths
         # Where the model's HIV deaths exceed the UN's exits, the uninfected make up the rest.
         spared = capped(counted_twice / (U + H), jnp.maximum(exits, 1e-3))
         uninfected_exits = exits - (counted_twice - spared * H) / U

@@ -38,9 +38,13 @@ class Services(Care):
     }
 
     def eligible_for(self, t: Array, y: State) -> dict[str, Array]:
-        groups, uninfected, patients = self.layout, total(y, UNINFECTED), total(y, ON_ART)
-        plhiv, adults = total(y, self.infected), groups.aged(15, 99)
-        everybody, at_risk = uninfected + plhiv, ("sex_workers", *groups.further)
+        groups = self.layout
+        uninfected = total(y, UNINFECTED)
+        patients = total(y, ON_ART)
+        plhiv = total(y, self.infected)
+        adults = groups.aged(15, 99)
+        everybody = uninfected + plhiv
+        at_risk = ("sex_workers", *groups.further)
         return {
             "art": plhiv,
             "antenatal": self._mothers_with_hiv(y),

@@ -12,7 +12,8 @@ OFF_ART = ("undiagnosed", "diagnosed", "interrupted")
 ON_ART = ("suppressed", "unsuppressed")
 STAGED = ("undiagnosed", "diagnosed", *ON_ART, "interrupted")
 # The axes of a staged compartment.
-STAGE, GROUP = 0, -1
+STAGE = 0
+GROUP = -1
 
 
 def ramp(t: Array, first: Any, last: Any) -> Array:

@@ -67,13 +67,15 @@ CD4_FALL = {"undiagnosed": 0.95, "diagnosed": 0.95, "unsuppressed": 0.4, "interr
 INFECTIOUSNESS = np.array([1, 1, 3.49, 5.33])
 # Optima's acute stage lasts 0.24 years. Its excess infectiousness is spread over half a year, which
 # leaves the infections that it causes as they are, and lets a solver take steps of a year.
-ACUTE_YEARS, MODELLED_ACUTE_YEARS = 0.24, 0.5
+ACUTE_YEARS = 0.24
+MODELLED_ACUTE_YEARS = 0.5
 # Assumed: partners repeat, so that nobody's yearly force of infection exceeds this.
 MOST_FORCE = 1.0
 # Assumed: risk in paid sex was at most this many times its later value, as with no condoms and more
 # other infections. Beyond that, most sex workers would have been infected within a year.
 MOST_PAID_RISK = 3.0
-CONDOM_EFFICACY, CONDOM_USE_IN_PAID_SEX = 0.8, 0.68
+CONDOM_EFFICACY = 0.8
+CONDOM_USE_IN_PAID_SEX = 0.68
 
 # Incidence relative to 25-29, as the mean and SD of its logarithm. These are EPP-ASM's priors at
 # 15-49, with means moved to where the fits of 13 countries agreed, since here key
@@ -102,20 +104,23 @@ PEER_TREND_YEARS = (2015, 2025)
 TESTS_FOR_ILLNESS = np.array([0, 0.27, 0.9, 0.9])
 # The years over which each stage became eligible for ART, after WHO's guidelines of 2010 and 2015,
 # and the share of it that is assumed to have been eligible before, through pregnancy or illness.
-ELIGIBLE_FROM, ELIGIBLE_BY = np.array([2012, 2008, 1998, 1998]), np.array([2017, 2012, 1999, 1999])
+ELIGIBLE_FROM = np.array([2012, 2008, 1998, 1998])
+ELIGIBLE_BY = np.array([2017, 2012, 1999, 1999])
 ELIGIBLE_BEFORE = np.array([0.03, 0.1, 1, 1])
 # Pregnant women became eligible at any stage, as countries took up WHO's Option B+.
 PREGNANT_ELIGIBLE = (2011, 2014)
 # Interruption relative to women over 25 (Thembisa). Failure is assumed to follow age alike.
 INTERRUPTION_BY_SEX = np.array([1, 1.2])
 LAPSES_BY_AGE = by_age({0: 2, 25: 1})
-DOLUTEGRAVIR_FROM, DOLUTEGRAVIR_BY = 2018, 2021
+DOLUTEGRAVIR_FROM = 2018
+DOLUTEGRAVIR_BY = 2021
 # Assumed: whom medical circumcision reaches, and the year in which it reached half of its pace.
 CIRCUMCISION_BY_AGE = by_age({0: 0, 10: 1, 30: 0.3, 50: 0})
 CIRCUMCISION_MIDPOINT = 2012
 
 # Disability weights (Global Burden of Disease 2021), and the age to which a death's years count.
-DISABILITY_UNTREATED, DISABILITY_ON_ART = np.array([0.012, 0.274, 0.582, 0.582]), 0.078
+DISABILITY_UNTREATED = np.array([0.012, 0.274, 0.582, 0.582])
+DISABILITY_ON_ART = 0.078
 LIFESPAN = 80
 
 # Fertility relative to women without HIV (Goals ARM and Spectrum).
@@ -141,12 +146,14 @@ UNTREATED_MOTHER = VerticalRisk(
 )
 ART_BEFORE_PREGNANCY = VerticalRisk(0.0033, 0.0002)
 ART_IN_PREGNANCY = VerticalRisk(0.01, 0.0013)
-IF_INFECTED_IN_PREGNANCY, IF_INFECTED_WHILE_BREASTFEEDING = 0.181, 0.283
+IF_INFECTED_IN_PREGNANCY = 0.181
+IF_INFECTED_WHILE_BREASTFEEDING = 0.283
 PREGNANCY_YEARS = 0.75
 NEVIRAPINE_BY_BIRTH = 0.083
 MOTHERS_LEAVING_ART_A_MONTH = 0.009
 # Assumed: the years in which ART replaced a single dose of nevirapine, and retention to delivery.
-NEVIRAPINE_REPLACED, MOTHERS_ON_ART_AT_DELIVERY = (2008, 2014), 0.9
+NEVIRAPINE_REPLACED = (2008, 2014)
+MOTHERS_ON_ART_AT_DELIVERY = 0.9
 # Assumed: how fast children start ART and return to it, relative to adults.
 CHILD_LINKAGE = 0.7
 

@@ -23,7 +23,9 @@ class Transmission(Parameters):
 
     def infections(self, t: Array, y: State, N: Array) -> list[Flow]:
         """Risk per act × acts a year with an infectious partner."""
-        groups, infectious, risk = self.layout, self.infectious(y), self.risk(t)
+        groups = self.layout
+        infectious = self.infectious(y)
+        risk = self.risk(t)
         condoms = 1 - tables.CONDOM_EFFICACY * tables.CONDOM_USE_IN_PAID_SEX
         paid = self.paid_exposure(N, infectious)
         among_peers = self.force_among_peers(t, N, infectious)

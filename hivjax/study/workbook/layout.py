@@ -7,8 +7,12 @@ from hivjax.data.observation import CHOICES, INDICATORS
 from hivjax.funding.settings import HARMS
 from hivjax.study.window import RULES
 
-VERSION, VERSION_KEY = 1, "workbook_version"
-STUDY, BUDGET, PROGRAMMES, WHAT_IF = "Study", "Budget and limits", "Programmes", "What if"
+VERSION = 1
+VERSION_KEY = "workbook_version"
+STUDY = "Study"
+BUDGET = "Budget and limits"
+PROGRAMMES = "Programmes"
+WHAT_IF = "What if"
 DEMOGRAPHY = "Demography"
 TABLES = {"Surveys": "surveys.csv", "ART": "programmes.csv", "Estimates": "estimates.csv"}
 SHEETS = (STUDY, BUDGET, PROGRAMMES, WHAT_IF, *TABLES, DEMOGRAPHY)

@@ -174,7 +174,8 @@ def _programmes(book: Any, programmes: Mapping[str, Mapping[str, Any]]) -> None:
     formats |= {name: {"text_wrap": True, "font_size": 9} for name in notes if "source" in name}
     formats["groups"] = {"num_format": "@"}
     choices = {"service": tuple(Cascade.services), "protected": YES_NO}
-    sheet, columns = _table(book, layout.PROGRAMMES, notes, rows, choices, formats), list(notes)
+    sheet = _table(book, layout.PROGRAMMES, notes, rows, choices, formats)
+    columns = list(notes)
     for row in range(len(rows)):
         sheet.set_row(row + 1, 38)
     for figure, source in (("unit_cost", "cost"), ("coverage", "coverage"), ("effect", "effect")):
@@ -197,8 +198,10 @@ def _what_if(book: Any, funding: Mapping[str, Any]) -> None:
 def _observations(book: Any, title: str, rows: list[dict[str, Any]]) -> None:
     for row in rows:
         row |= {name: float(row[name]) for name in layout.OBSERVATION_NUMBERS if row.get(name)}
-    notes, text = layout.OBSERVATION_NOTES, {"age_group": {"num_format": "@"}}
-    sheet, columns = _table(book, title, notes, rows, layout.OBSERVATION_CHOICES, text), list(notes)
+    notes = layout.OBSERVATION_NOTES
+    text = {"age_group": {"num_format": "@"}}
+    sheet = _table(book, title, notes, rows, layout.OBSERVATION_CHOICES, text)
+    columns = list(notes)
     source = xl_rowcol_to_cell(1, columns.index("source"), col_abs=True)
     for name in ("se", "n"):
         cell = xl_rowcol_to_cell(1, columns.index(name))
