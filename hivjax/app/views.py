@@ -135,7 +135,7 @@ def _how_shared(explorer: Explorer, outcome: Outcome) -> str:
         whom = "the rest" if scenario.locked else "every programme"
         too = f", {funding.names(kept)} too" if kept else ""
         return f"{whom} scaled alike{too}"
-    verb = "paid first" if funding.shortfall(outcome.future, scenario.locked) else "kept"
+    verb = "paid first" if funding.art.shortfall(outcome.future, scenario.locked) else "kept"
     return f"{funding.names(kept)} {verb}, and the rest scaled alike"
 
 
@@ -148,8 +148,8 @@ def yearly(explorer: Explorer, outcome: Outcome) -> pd.DataFrame:
 def scenario_figures(explorer: Explorer, outcome: Outcome) -> ui.HTML:
     funding = explorer.funding
     future = outcome.future
-    shown = {"Today's services": future["status_quo"], **funding.comparators(future)}
-    as_needed = [funding.label(name) for name in funding.art_as_needed(future)]
+    shown = {"Today's services": future["status_quo"], **funding.comparators.usual(future)}
+    as_needed = [funding.label(name) for name in funding.art.as_needed(future)]
     table = yearly(explorer, outcome).rename(index=funding.label)
     unit = f"{funding.settings['currency']} a year, {funding.span(future)}"
     with _DRAWING:

@@ -155,33 +155,35 @@ def _print(funding: Funding) -> None:
     plan = funding.plan
     answers = funding.answers
     if plan["targets"]:
-        say(funding.least_money(plan), funding.who_loses(plan))
+        say(funding.analyses.least_money(plan), funding.who_loses(plan))
         header = ["Measure", "Target", "At today's spending", "With this money", "Chance it is met"]
-        console.print_table(header, map(funding.target_row, plan["targets"]))
+        console.print_table(header, map(funding.analyses.target_row, plan["targets"]))
     else:
-        say(funding.decision(plan), f"{funding.outcome(plan)} {funding.sureness(plan)}")
-        say(funding.cost_of_cut(plan), funding.if_unprotected(plan))
+        say(funding.decision(plan), f"{funding.outcome(plan)} {funding.comparators.sureness(plan)}")
+        say(funding.comparators.cost_of_cut(plan), funding.comparators.if_unprotected(plan))
     print_future(funding, plan)
     if not plan["targets"]:
-        say(funding.who_loses_by_plan(plan))
-    say(*map(funding.price_of, plan.get("limits", ())))
+        say(funding.comparators.who_loses_by_plan(plan))
+    say(*map(funding.analyses.price_of, plan.get("limits", ())))
     if "marginal" in answers:
         console.print_table(
             ["At today's spending", "Cost per DALY, discounted", "Deserves more", "Rests on"],
             (
                 [
-                    funding.marginal_label(row),
-                    funding.cost_per_daly(row),
-                    funding.deserves_more(row),
+                    funding.analyses.marginal_label(row),
+                    funding.analyses.cost_per_daly(row),
+                    funding.analyses.deserves_more(row),
                     funding.caveats(row["programme"]),
                 ]
                 for row in answers["marginal"]
             ),
         )
-        say(funding.art_at_the_margin(), *funding.entry_prices())
+        say(funding.analyses.art_at_the_margin(), *funding.analyses.entry_prices())
     if "cost_variants" in answers:
-        say(f"What each programme gets, beside {funding.comparator_in_words(plan)}:")
-        console.print_table(["Programme", "Gets", "But not with the cost of"], funding.survivals())
+        say(f"What each programme gets, beside {funding.comparators.in_words(plan)}:")
+        console.print_table(
+            ["Programme", "Gets", "But not with the cost of"], funding.analyses.survivals()
+        )
     for point in answers.get("frontier", {}).get("points", ()):
         say(f"With {funding.budget(point)}, the best plan {funding.effect(point)}.")
     say(funding.prices())
@@ -193,7 +195,7 @@ def print_future(funding: Funding, future: Mapping[str, Any]) -> None:
     from hivjax.report.futures import periods
     from hivjax.report.wording import interval, more_or_fewer, number
 
-    as_needed = funding.art_as_needed(future)
+    as_needed = funding.art.as_needed(future)
     print()
     console.print_table(
         ["In an average year", "Today", "Planned", "Which buys", "In place of"],
@@ -207,7 +209,7 @@ def print_future(funding: Funding, future: Mapping[str, Any]) -> None:
             for name, row in funding.yearly(future).to_dict("index").items()
         ),
     )
-    say(funding.patients(future))
+    say(funding.art.patients(future))
     print()
     rows = {group_name(group): each for group, each in future["averted_by_group"].items()}
     rows |= {f"everybody, {period.span}": period.averted for period in periods(future)}

@@ -63,9 +63,9 @@ def _of_funding(funding: Funding) -> Brief:
     plan = funding.plan
     losers = (
         funding.who_loses(plan),
-        funding.who_loses_by_plan(plan),
+        funding.comparators.who_loses_by_plan(plan),
         funding.stopped_services(plan),
-        funding.idle_money(plan),
+        funding.art.idle_money(plan),
     )
     return Brief(
         f"{funding.opening(plan)}:",
@@ -76,7 +76,7 @@ def _of_funding(funding: Funding) -> Brief:
             for group, averted in plan["averted_by_group"].items()
         },
         " ".join(filter(None, losers)),
-        funding.sureness(plan),
+        funding.comparators.sureness(plan),
         funding.prices(),
         funding.steps(plan),
     )

@@ -65,7 +65,7 @@ def money_figure(
 def plan_money_figure(funding: Funding, plan: Answer) -> Figure:
     table = funding.yearly(plan).rename(index=funding.label)
     unit = f"{funding.settings['currency']} a year, {funding.span(plan)}"
-    as_needed = [funding.label(name) for name in funding.art_as_needed(plan)]
+    as_needed = [funding.label(name) for name in funding.art.as_needed(plan)]
     return money_figure(table["status_quo_spending"], table["spending"], unit, as_needed)
 
 
@@ -94,7 +94,11 @@ def futures_figure(futures: Mapping[str, Answer]) -> Figure:
 
 def three_futures(funding: Funding, plan: Answer) -> dict[str, Answer]:
     """Today's spending, the plan's comparator if that differs, and the plan."""
-    return {"Today's spending": plan["status_quo"], **funding.comparators(plan), "The plan": plan}
+    return {
+        "Today's spending": plan["status_quo"],
+        **funding.comparators.usual(plan),
+        "The plan": plan,
+    }
 
 
 def losses_figure(future: Answer) -> Figure:

@@ -105,6 +105,11 @@ def more_or_fewer(averted: Mapping[str, float], ends: Callable[[float], str] = n
     return f"{number(median)} {side} ({ends(low)} to {ends(high)})"
 
 
+def joined(*sentences: str) -> str:
+    """Some sentences as one text, without those that are empty."""
+    return " ".join(filter(None, sentences))
+
+
 def date(time: float) -> str:
     """A calendar year as a whole number, and a model's own clock as "time 10"."""
     return f"{math.floor(time)}" if time >= 1000 else f"time {time:g}"

@@ -55,7 +55,7 @@ def _plans(funding: Funding) -> dict[str, Answer]:
 
 def _futures(funding: Funding) -> Iterator[tuple[str, Answer]]:
     for budget, plan in _plans(funding).items():
-        for label, future in funding.rivals(plan).items():
+        for label, future in funding.comparators.rivals(plan).items():
             yield f"{budget}, {lower(label)}", future
         yield "The plan" if plan is funding.plan else f"{budget}, best plan", plan
     for question, prefix in (("targets", "Least money for"), ("what_if", "What if:")):
@@ -82,7 +82,7 @@ def _funding(book: Any, summary: Sheet, funding: Funding) -> None:
         (1, 2),
     )
 
-    summary.paragraphs(filter(None, [funding.patients(plan)]), 5)
+    summary.paragraphs(filter(None, [funding.art.patients(plan)]), 5)
 
     planned = {name: each for name, each in futures.items() if "status_quo" in each}
     for title, column in (("Spending", "spending"), ("People", "people")):
@@ -110,7 +110,7 @@ def _funding(book: Any, summary: Sheet, funding: Funding) -> None:
 
     _beside_comparators(groups, funding)
     _scenarios(Sheet(book, "Scenarios", [38]), funding, futures)
-    if any(map(funding.parts_of_cut, _plans(funding).values())):
+    if any(map(funding.comparators.parts_of_cut, _plans(funding).values())):
         _parts_of_cuts(Sheet(book, "Cut and mix", [20, 52]), funding)
 
     margin = Sheet(book, "Next dollar", [34, 16, 16, 50])
@@ -123,7 +123,7 @@ def _funding(book: Any, summary: Sheet, funding: Funding) -> None:
         ],
         (
             [
-                funding.marginal_label(row),
+                funding.analyses.marginal_label(row),
                 row["cost_per_daly"],
                 row["probability_deserves_more"],
                 funding.caveats(row["programme"]),
@@ -135,9 +135,9 @@ def _funding(book: Any, summary: Sheet, funding: Funding) -> None:
     margin.paragraphs(
         [
             "A cost below 0 saves money.",
-            funding.art_at_the_margin(),
-            *funding.entry_prices(),
-            *map(funding.price_of, plan.get("limits", ())),
+            funding.analyses.art_at_the_margin(),
+            *funding.analyses.entry_prices(),
+            *map(funding.analyses.price_of, plan.get("limits", ())),
         ],
         3,
     )
@@ -148,7 +148,7 @@ def _beside_comparators(sheet: Sheet, funding: Funding) -> None:
     for budget, plan in _plans(funding).items():
         if funding.has_todays_budget(plan):
             continue
-        sheet.heading(f"{budget}: the best plan beside {funding.comparator_in_words(plan)}")
+        sheet.heading(f"{budget}: the best plan beside {funding.comparators.in_words(plan)}")
         sheet.table(
             ["Budget", "Group", *_AVERTED],
             (
@@ -189,7 +189,7 @@ def _scenarios(sheet: Sheet, funding: Funding, futures: Mapping[str, Answer]) ->
 
     drawn = []
     for each in filter(None, (plan, funding.middle_cut)):
-        drawn += [each, *funding.comparators(each).values()]
+        drawn += [each, *funding.comparators.usual(each).values()]
     shown = {"Today's spending": followed(plan["status_quo"])}
     for name, future in futures.items():
         if any(future is each for each in drawn):
@@ -207,7 +207,7 @@ def _parts_of_cuts(sheet: Sheet, funding: Funding) -> None:
         (
             [budget, label, *_averted(part["averted"]), *_averted_later(plan, part)]
             for budget, plan in _plans(funding).items()
-            for label, part in funding.parts_of_cut(plan).items()
+            for label, part in funding.comparators.parts_of_cut(plan).items()
         ),
     )
     sheet.paragraphs(["Figures are medians and 95% intervals, so the parts do not add up."], 5)

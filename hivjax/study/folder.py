@@ -96,11 +96,11 @@ class Writer:
         if (folder / WORKBOOK).exists() and not self.manifest.get("has_workbook"):
             self._ask(f"{folder / WORKBOOK} already exists")
         self.manifest["has_workbook"] = True
-        self._views = (*VIEWS, WORKBOOK)
+        self._views = [*VIEWS, WORKBOOK]
         if self.manifest.get("has_estimates"):
-            self._views += (ESTIMATES,)
+            self._views.append(ESTIMATES)
         if ARCHIVE in self.manifest["files"]:
-            self._views += (ARCHIVE,)
+            self._views.append(ARCHIVE)
         for name in (*OWN_FILES, WORKBOOK, ESTIMATES, ARCHIVE):
             if self._changed(name):
                 self._ask(f"{folder / name} has been changed since hivjax wrote it")

@@ -95,17 +95,17 @@ def test_a_cut_is_set_against_keeping_what_is_protected(funding):
     outcome = funding.outcome(cut)
     assert COMPARATOR in outcome and added_deaths(cut["protected_pro_rata"]) in outcome
     assert added_deaths(cut["pro_rata"]) not in outcome
-    assert COMPARATOR in funding.sureness(cut)
-    assert funding.if_unprotected(cut).startswith("If ART is cut too")
-    assert added_deaths(cut["pro_rata"]) in funding.if_unprotected(cut)
+    assert COMPARATOR in funding.comparators.sureness(cut)
+    assert funding.comparators.if_unprotected(cut).startswith("If ART is cut too")
+    assert added_deaths(cut["pro_rata"]) in funding.comparators.if_unprotected(cut)
 
 
 def test_the_cut_and_the_better_mix_are_said_apart(funding):
     cut = funding.cuts[0]
-    of_cut, of_mix = funding.cost_of_cut(cut).split("With no cut")
+    of_cut, of_mix = funding.comparators.cost_of_cut(cut).split("With no cut")
     assert added_deaths(cut["cost_of_cut"]["with_best_mix"]) in of_cut
     assert funding.effect(funding.plan) in of_mix
-    assert not funding.cost_of_cut(funding.plan)
+    assert not funding.comparators.cost_of_cut(funding.plan)
 
 
 def test_art_that_is_paid_as_needed_is_no_choice_of_the_plan(funding):
@@ -113,21 +113,21 @@ def test_art_that_is_paid_as_needed_is_no_choice_of_the_plan(funding):
         first, *others = funding.steps(plan)
         assert first == "Pay for ART for all who need it."
         assert "ART for" not in " ".join([*others, funding.stopped_services(plan)])
-        assert not funding.shortfall(plan)
+        assert not funding.art.shortfall(plan)
 
 
 def test_a_budget_that_cannot_pay_for_art_says_so(funding):
     cut = funding.cuts[1]
     assert funding.steps(cut)[0].startswith("The budget cannot pay for ART for all who need it")
     assert "(ART for adults)" in funding.stopped_services(cut)
-    assert "kept" not in funding.comparator_label(cut)
-    assert funding.sureness(cut).startswith("No plan")
+    assert "kept" not in funding.comparators.label(cut)
+    assert funding.comparators.sureness(cut).startswith("No plan")
 
 
 @pytest.mark.parametrize("relative", [0.7, 0.99, 1.2])
 def test_art_that_is_held_is_not_taken_for_art_as_needed(planner, funding, relative):
     future = planner.what_if({"programme": "art", "relative": relative}).to_dict()
-    assert funding.art_as_needed(future) == ["child_art"]
+    assert funding.art.as_needed(future) == ["child_art"]
 
 
 def test_a_group_that_loses_only_on_average_gets_no_negative_loss(funding):
@@ -189,7 +189,7 @@ def test_the_budget_slider_gives_the_comparator(explorer, planner, budget):
     money = explorer.funding.by_year(future, "spending").to_numpy()
     tolerance = SETTLED * explorer.total.max()
     np.testing.assert_allclose(money, list(usual.spending.values()), atol=tolerance)
-    assert bool(explorer.funding.shortfall(future)) == (budget == 0.2)
+    assert bool(explorer.funding.art.shortfall(future)) == (budget == 0.2)
 
 
 def test_the_slider_spends_its_budget_around_locks_and_prices(explorer):
@@ -202,7 +202,7 @@ def test_the_slider_spends_its_budget_around_locks_and_prices(explorer):
         money.sum() / explorer.total, np.where(is_later, 0.9, 1), atol=SETTLED
     )
     np.testing.assert_allclose(money.loc["condoms"] / explorer.today["condoms"], 1 + 0.2 * is_later)
-    assert explorer.funding.art_as_needed(future) == explorer.funding.treatments
+    assert explorer.funding.art.as_needed(future) == explorer.funding.treatments
 
 
 def test_an_earlier_saved_scenario_is_labelled_and_drawn_beside_a_new_one(explorer):
