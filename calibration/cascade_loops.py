@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hivjax.core import Curve
-from hivjax.data.ages import age_range
+from hivjax.data.parsing.ages import age_range
 from hivjax.models.cascade import Cascade, tables
 from hivjax.models.cascade.care import ART_BEGINS
 from hivjax.models.cascade.parameters import DRIFT_YEARS, SERVICE_YEARS

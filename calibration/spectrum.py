@@ -22,8 +22,8 @@ from hivjax.core import Flow, Linear, Output, State, parameter
 from hivjax.core.model import net_change
 from hivjax.core.utils import ratio
 from hivjax.data import country, read_demography
-from hivjax.data.spectrum import AGES, Projection, read_projection
-from hivjax.data.spectrum_archive import read_members
+from hivjax.data.spectrum.archive import read_members
+from hivjax.data.spectrum.read import AGES, Projection, read_projection
 from hivjax.models.cascade import Cascade
 
 # The number on ART heads for the file's number this many years ahead.

@@ -5,7 +5,7 @@ import pandas as pd
 from calibration.countries.common import Part, fitted, national_totals
 from hivjax import InputError, Model, Observation, Study, calibrate
 from hivjax.data import Country, country
-from hivjax.data.ages import age_range
+from hivjax.data.parsing.ages import age_range
 
 # UNAIDS's round of 2024. The bundled table rounds the first to two figures.
 UNAIDS_2023 = {"plhiv": 1_490_000, "new_infections": 38_000, "hiv_deaths": 20_000}

@@ -166,7 +166,7 @@ def _check_outputs(out: Path | None, plot: Path | None, overwrite: bool) -> None
 
 def _budget(total: str | None, yearly: flags.Texts, relative: bool) -> Budget | None:
     from hivjax.allocation import Budget
-    from hivjax.data.units import unit_of
+    from hivjax.data.parsing.units import unit_of
 
     texts = options.yearly_budgets(yearly)
     if total is None and not texts:

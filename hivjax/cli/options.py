@@ -85,7 +85,7 @@ def yearly_budgets(given: list[str] | None) -> dict[str, str]:
 
 
 def read(flag: str, unit: Literal["budget", "share"], text: str) -> float:
-    from hivjax.data import units
+    from hivjax.data.parsing import units
 
     try:
         return units.read_budget(text) if unit == "budget" else units.read_share(text)

@@ -114,7 +114,7 @@ def command(
 
 
 def _is_of_spending(scenarios: Any) -> bool:
-    from hivjax.data.columnar import read_columns
+    from hivjax.data.formats.columnar import read_columns
 
     def has_spending(titles: Sequence[str]) -> bool:
         return any("spending" in title.casefold().partition(".")[0] for title in titles)

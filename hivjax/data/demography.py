@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hivjax.data.ages import age_range
+from hivjax.data.parsing.ages import age_range
 from hivjax.errors import InputError
 
 if TYPE_CHECKING:

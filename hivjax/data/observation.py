@@ -10,7 +10,7 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from hivjax import limits
-from hivjax.data.ages import age_range
+from hivjax.data.parsing.ages import age_range
 from hivjax.errors import InputError, unknown_name
 from hivjax.text import words
 

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Sequence, Set
 from functools import lru_cache
 from itertools import combinations, product
 
-from hivjax.data.ages import age_group, age_range, excess_years
-from hivjax.data.dates import dates_in
+from hivjax.data.formats.text import fold
 from hivjax.data.observation import COUNTS, Observation
+from hivjax.data.parsing.ages import age_group, age_range, excess_years
+from hivjax.data.parsing.dates import dates_in
+from hivjax.data.parsing.vocabulary import KEY_POPULATIONS
 from hivjax.data.steps import implied_steps
-from hivjax.data.text import fold
-from hivjax.data.vocabulary import KEY_POPULATIONS
 
 Cells = frozenset[tuple[str, str, int]]
 

@@ -11,10 +11,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from hivjax.data.ages import age_group
-from hivjax.data.context import ReadContext
 from hivjax.data.demography import SERIES, Demography, build_demography
-from hivjax.data.numbers import has_figure
+from hivjax.data.formats.sheets import Sheet, read_sheets
+from hivjax.data.formats.text import fold
 from hivjax.data.observation import INDICATORS, Observation, Observations
 from hivjax.data.overlap import (
     counts_at_other_ages,
@@ -23,16 +22,17 @@ from hivjax.data.overlap import (
     overlap_warnings,
     repeats,
 )
+from hivjax.data.parsing.ages import age_group
+from hivjax.data.parsing.numbers import has_figure
+from hivjax.data.parsing.vocabulary import standard_unit, standard_word
 from hivjax.data.plain import read_entries
 from hivjax.data.plain.convert import DEMOGRAPHY, add_entries, demographic_figures
-from hivjax.data.publishers import LAYOUTS
-from hivjax.data.sheets import Sheet, read_sheets
-from hivjax.data.spectrum import read_spectrum
-from hivjax.data.spectrum_archive import is_spectrum
+from hivjax.data.publishers.layouts import LAYOUTS
+from hivjax.data.spectrum.archive import is_spectrum
+from hivjax.data.spectrum.read import read_spectrum
 from hivjax.data.steps import disorder, implied_steps
-from hivjax.data.table import Record, RowError, Table, find_table
-from hivjax.data.text import fold
-from hivjax.data.vocabulary import standard_unit, standard_word
+from hivjax.data.tables.context import ReadContext
+from hivjax.data.tables.table import Record, RowError, Table, find_table
 from hivjax.errors import HivjaxWarning, InputError
 
 if TYPE_CHECKING:

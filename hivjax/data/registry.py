@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from hivjax.data.country_names import country_key, is_country
-from hivjax.data.text import fold
+from hivjax.data.formats.text import fold
+from hivjax.data.parsing.country_names import country_key, is_country
 from hivjax.errors import InputError
 
 FOLDER = Path(__file__).parent / "bundled" / "countries"

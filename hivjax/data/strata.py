@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
+from hivjax.data.formats.text import fold
 from hivjax.data.observation import Observation
-from hivjax.data.text import fold
-from hivjax.data.vocabulary import KEY_POPULATIONS
+from hivjax.data.parsing.vocabulary import KEY_POPULATIONS
 from hivjax.errors import InputError, unknown_name
 
 PLACES = {"area", "region", "province", "district", "county", "zone", "location", "city"}

@@ -4,8 +4,8 @@ import difflib
 from collections.abc import Iterable, Iterator
 
 from hivjax import limits
-from hivjax.data.text import fold
-from hivjax.data.units import Multiple, as_percent
+from hivjax.data.formats.text import fold
+from hivjax.data.parsing.units import Multiple, as_percent
 from hivjax.funding.settings import EVERY_PROGRAMME, Change, Programme, Settings
 from hivjax.section import Keys, Mistake
 

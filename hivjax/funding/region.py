@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import linprog
 
-from hivjax.data.units import Multiple
+from hivjax.data.parsing.units import Multiple
 from hivjax.errors import InputError
 from hivjax.funding.changes import scheduled
 from hivjax.funding.checks import lock_against_limit

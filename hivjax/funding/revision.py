@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from hivjax.data import units
+from hivjax.data.parsing import units
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding import checks
 from hivjax.funding.settings import PRICES, SET_BY_USER, Settings, currency_of

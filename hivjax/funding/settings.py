@@ -6,9 +6,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
 
-from hivjax.data import units
-from hivjax.data.text import fold
-from hivjax.data.units import DOLLARS, Currency, Multiple
+from hivjax.data.formats.text import fold
+from hivjax.data.parsing import units
+from hivjax.data.parsing.units import DOLLARS, Currency, Multiple
 from hivjax.errors import InputError, unknown_name
 from hivjax.section import Keys, Mistake, Section, invalidate, validated
 

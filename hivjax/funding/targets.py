@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hivjax.data.units import read_number
+from hivjax.data.parsing.units import read_number
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding.portfolio import group_weights
 from hivjax.funding.region import Region

@@ -14,8 +14,8 @@ from hivjax.core.model import strata_of
 from hivjax.core.outputs import Quantity, outputs_of
 from hivjax.core.strata import AGE, Strata
 from hivjax.data import Observation, overlap_warnings
-from hivjax.data.ages import age_group, age_range, excess_years
 from hivjax.data.observation import with_outputs
+from hivjax.data.parsing.ages import age_group, age_range, excess_years
 from hivjax.data.strata import match_strata
 from hivjax.errors import InputError, unknown_name
 from hivjax.inference.readout import Readout, Table

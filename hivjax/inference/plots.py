@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hivjax import plotting
 from hivjax.core import Output
-from hivjax.data.ages import age_range
+from hivjax.data.parsing.ages import age_range
 from hivjax.inference.diagnostics import elements
 from hivjax.inference.likelihood import Z95
 

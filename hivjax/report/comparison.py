@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from hivjax.data.ages import age_group, age_range
+from hivjax.data.parsing.ages import age_group, age_range
 from hivjax.report import wording
 from hivjax.report.estimates import People
 from hivjax.report.results import Label, Results

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from hivjax.data.ages import age_group, age_range
+from hivjax.data.parsing.ages import age_group, age_range
 from hivjax.report import comparison, wording
 from hivjax.report.comparison import BASE_YEAR
 from hivjax.report.estimates import Estimates, People

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from hivjax import plotting
-from hivjax.data.ages import age_range
+from hivjax.data.parsing.ages import age_range
 from hivjax.inference.likelihood import Z95
 from hivjax.plotting import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, SKY, plain
 from hivjax.report.country import CASCADE, EVERYBODY, OF_ALL, Country

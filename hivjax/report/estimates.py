@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hivjax.data.ages import age_range
+from hivjax.data.parsing.ages import age_range
 
 # Those of estimates.csv, where the model has them. It also has the model's own age bands.
 INDICATORS = (

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import pandas as pd
 
-from hivjax.data.units import Currency
+from hivjax.data.parsing.units import Currency
 from hivjax.funding.settings import SET_BY_USER
 from hivjax.report import futures
 from hivjax.report.analyses import Analyses

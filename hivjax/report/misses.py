@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from hivjax.data.ages import age_group, age_range
+from hivjax.data.parsing.ages import age_group, age_range
 from hivjax.inference.diagnostics import BAD_MISS
 
 # A fitted row further than this many of its standard errors from the model is a miss.

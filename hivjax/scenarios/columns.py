@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from hivjax.core import Model
 from hivjax.core.strata import split_labels
-from hivjax.data.numbers import parse_number
+from hivjax.data.parsing.numbers import parse_number
 from hivjax.errors import InputError
 
 LABELS = (

@@ -13,8 +13,8 @@ import pandas as pd
 import pyarrow as pa
 
 from hivjax.core import Model
-from hivjax.data.columnar import Columnar, read_columns, unreadable
-from hivjax.data.workbook import as_text
+from hivjax.data.formats.columnar import Columnar, read_columns, unreadable
+from hivjax.data.formats.workbook import as_text
 from hivjax.errors import InputError
 from hivjax.scenarios.columns import cell_number, column_names, column_numbers, is_parameter
 from hivjax.scenarios.designs import Scenarios

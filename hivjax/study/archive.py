@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import tomli_w
 
 from hivjax import limits
-from hivjax.data import zipped
-from hivjax.data.text import decode, read_bytes
+from hivjax.data.formats import zipped
+from hivjax.data.formats.text import decode, read_bytes
 from hivjax.errors import InputError
 from hivjax.study.country import STUDY
 from hivjax.study.file import StudyFile, parsed

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from hivjax.data import Demography, Observation
-from hivjax.data.ages import age_group, age_range
-from hivjax.data.country_names import probably_meant
 from hivjax.data.observation import COUNTS, PROPORTIONS
+from hivjax.data.parsing.ages import age_group, age_range
+from hivjax.data.parsing.country_names import probably_meant
 from hivjax.errors import InputError
 from hivjax.inference.likelihood import FITTED_ERROR, error_models
 from hivjax.inference.observation import describe

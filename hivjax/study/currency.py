@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from hivjax import data
-from hivjax.data.units import DOLLARS
+from hivjax.data.parsing.units import DOLLARS
 from hivjax.errors import InputError
 from hivjax.funding.settings import DOLLARS_PER_DALY, Settings, currency_of
 from hivjax.section import Keys, Mistake

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from hivjax import limits
 from hivjax.data import Country
-from hivjax.data.spectrum_archive import is_spectrum
-from hivjax.data.text import read_text
+from hivjax.data.formats.text import read_text
+from hivjax.data.spectrum.archive import is_spectrum
 from hivjax.study import archive, spectrum, workbook
 from hivjax.study.country import STUDY, study_text
 from hivjax.study.file import parsed, study_path

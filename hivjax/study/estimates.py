@@ -14,8 +14,8 @@ from hivjax.core.model import strata_of
 from hivjax.core.outputs import Quantity, outputs_of
 from hivjax.core.strata import AGE, Strata
 from hivjax.core.utils import ratio
-from hivjax.data.ages import age_range
 from hivjax.data.observation import as_record
+from hivjax.data.parsing.ages import age_range
 from hivjax.errors import InputError
 from hivjax.inference.diagnostics import QUANTILES
 from hivjax.report.estimates import AGE_GROUPS, INDICATORS, People

@@ -12,11 +12,11 @@ import pandas as pd
 
 from hivjax import data, files
 from hivjax.data import Observation, Observations, read_data
-from hivjax.data.context import ReadContext
 from hivjax.data.demography import FERTILITY_COLUMNS, POPULATION_COLUMNS
 from hivjax.data.observation import COUNTS
-from hivjax.data.spectrum import Projection, inputs, place_of, read_fertility, read_projection
-from hivjax.data.spectrum_archive import read_members
+from hivjax.data.spectrum.archive import read_members
+from hivjax.data.spectrum.read import Projection, inputs, place_of, read_fertility, read_projection
+from hivjax.data.tables.context import ReadContext
 from hivjax.errors import InputError, unknown_name
 from hivjax.models.cascade.parameters import DRIFT_YEARS
 from hivjax.study.country import STUDY, filled_template

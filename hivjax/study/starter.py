@@ -15,8 +15,8 @@ from hivjax.core import Model, simulate
 from hivjax.core.model import strata_of
 from hivjax.core.outputs import outputs_of
 from hivjax.data import BUNDLED, Observation, overlap_warnings, read_data, read_demography
-from hivjax.data.ages import age_range
-from hivjax.data.labels import indicators_in
+from hivjax.data.parsing.ages import age_range
+from hivjax.data.parsing.labels import indicators_in
 from hivjax.data.strata import match_strata
 from hivjax.errors import InputError, warn
 from hivjax.inference.likelihood import ESTIMATE_SD, error_models

@@ -7,9 +7,9 @@ import pytest
 
 from hivjax import InputError, Observation, load_model, read_data
 from hivjax.data import overlap_warnings
-from hivjax.data.labels import read_label
 from hivjax.data.observation import COUNTS, PROPORTIONS, Observations
 from hivjax.data.overlap import repeats
+from hivjax.data.parsing.labels import read_label
 from hivjax.data.strata import match_strata
 from hivjax.inference.observation import checked_rows
 from hivjax.study import Study

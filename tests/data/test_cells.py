@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hivjax.data import read_data
-from hivjax.data.ages import age_group
-from hivjax.data.country_names import country_key
-from hivjax.data.dates import parse_year
-from hivjax.data.numbers import NumericCell, decimal_mark, parse_number, parse_quantity
+from hivjax.data.parsing.ages import age_group
+from hivjax.data.parsing.country_names import country_key
+from hivjax.data.parsing.dates import parse_year
+from hivjax.data.parsing.numbers import NumericCell, decimal_mark, parse_number, parse_quantity
 from hivjax.errors import InputError
 
 

@@ -10,10 +10,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hivjax.data import read_data, read_demography
-from hivjax.data.ages import age_group
-from hivjax.data.dates import parse_year
-from hivjax.data.numbers import parse_quantity
-from hivjax.data.sheets import read_sheets
+from hivjax.data.formats.sheets import read_sheets
+from hivjax.data.parsing.ages import age_group
+from hivjax.data.parsing.dates import parse_year
+from hivjax.data.parsing.numbers import parse_quantity
 from hivjax.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::hivjax.errors.HivjaxWarning")

@@ -3,9 +3,9 @@ import zipfile
 import pytest
 
 from hivjax import limits
-from hivjax.data import workbook as workbooks
-from hivjax.data.sheets import read_sheets
-from hivjax.data.text import read_text
+from hivjax.data.formats import workbook as workbooks
+from hivjax.data.formats.sheets import read_sheets
+from hivjax.data.formats.text import read_text
 from hivjax.errors import HivjaxWarning, InputError
 
 TEXT = "site,value\nBéoumi,0.07\n"

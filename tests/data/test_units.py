@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hivjax import InputError
-from hivjax.data import units
-from hivjax.data.units import Currency, Multiple
+from hivjax.data.parsing import units
+from hivjax.data.parsing.units import Currency, Multiple
 
 KWACHA = Currency("ZMW", 27.0)
 

@@ -14,7 +14,7 @@ from hivjax import simulate
 from hivjax.core import Curve, Linear
 from hivjax.core.model import net_change, strata_of
 from hivjax.data import country, read_demography
-from hivjax.data.ages import age_range
+from hivjax.data.parsing.ages import age_range
 from hivjax.models.cascade import Cascade
 
 COARSE = Cascade.preset("coarse")

@@ -11,7 +11,7 @@ import pytest
 
 from hivjax import InputError, Study, check_study, init_study
 from hivjax.core.backend import compile as backend
-from hivjax.data.units import Multiple
+from hivjax.data.parsing.units import Multiple
 from hivjax.funding.settings import Change
 from hivjax.study import archive
 

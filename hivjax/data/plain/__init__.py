@@ -9,18 +9,18 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
-from hivjax.data.context import NOTE, ReadContext
-from hivjax.data.dates import parse_year
-from hivjax.data.labels import Label, indicators_in
-from hivjax.data.numbers import has_figure, is_missing, is_number
+from hivjax.data.formats.sheets import Sheet
 from hivjax.data.observation import COUNTS, INDICATORS
+from hivjax.data.parsing.dates import parse_year
+from hivjax.data.parsing.labels import Label, indicators_in
+from hivjax.data.parsing.numbers import has_figure, is_missing, is_number
+from hivjax.data.parsing.vocabulary import DATES, applies, column_key
 from hivjax.data.plain.body import read_rows
 from hivjax.data.plain.header import COMPOUND, RANGE, Series, read_header, report_unused
 from hivjax.data.plain.segment import find_tables, is_value
 from hivjax.data.plain.titles import label_from, lines_of, unit_from, with_denominator
-from hivjax.data.sheets import Sheet
-from hivjax.data.table import Cell, Record, Table
-from hivjax.data.vocabulary import DATES, applies, column_key
+from hivjax.data.tables.context import NOTE, ReadContext
+from hivjax.data.tables.table import Cell, Record, Table
 from hivjax.errors import InputError
 
 Rows = Sequence[tuple[Record, Label]]

@@ -8,20 +8,27 @@ from functools import lru_cache, partial, reduce
 from operator import or_
 from typing import Any
 
-from hivjax.data.ages import age_group
-from hivjax.data.context import ReadContext
-from hivjax.data.country_names import is_country
-from hivjax.data.dates import parse_year, span_taken_for_a_day, year_in_name
-from hivjax.data.labels import Label, read_label
-from hivjax.data.numbers import is_missing, parse_number
+from hivjax.data.formats.sheets import Row
+from hivjax.data.formats.text import fold
+from hivjax.data.parsing.ages import age_group
+from hivjax.data.parsing.country_names import is_country
+from hivjax.data.parsing.dates import parse_year, span_taken_for_a_day, year_in_name
+from hivjax.data.parsing.labels import Label, read_label
+from hivjax.data.parsing.numbers import is_missing, parse_number
+from hivjax.data.parsing.vocabulary import (
+    DATES,
+    PEOPLE,
+    column_key,
+    is_word,
+    standard_unit,
+    standard_word,
+)
 from hivjax.data.plain.fill import filled_down, is_undated_total, under_headings
 from hivjax.data.plain.header import is_axis
 from hivjax.data.plain.segment import GENERIC_TITLES
-from hivjax.data.sheets import Row
 from hivjax.data.strata import PLACES, axis_key
-from hivjax.data.table import TOTAL, Record, Table
-from hivjax.data.text import fold
-from hivjax.data.vocabulary import DATES, PEOPLE, column_key, is_word, standard_unit, standard_word
+from hivjax.data.tables.context import ReadContext
+from hivjax.data.tables.table import TOTAL, Record, Table
 from hivjax.errors import InputError
 
 _REMARKS = re.compile("(?:foot)?notes?|comments?|remarks?|references?|observations?|id|page|url")

@@ -4,15 +4,15 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
-from hivjax.data.ages import age_range
-from hivjax.data.context import ReadContext
 from hivjax.data.demography import FERTILE_BANDS, Figures
+from hivjax.data.formats.text import fold
 from hivjax.data.observation import CASCADE, COUNTS, PROPORTIONS
+from hivjax.data.parsing.ages import age_range
+from hivjax.data.parsing.vocabulary import applies
 from hivjax.data.plain import Entry
-from hivjax.data.table import Cell
-from hivjax.data.text import fold
-from hivjax.data.values import read_quantity, read_values
-from hivjax.data.vocabulary import applies
+from hivjax.data.tables.context import ReadContext
+from hivjax.data.tables.table import Cell
+from hivjax.data.tables.values import read_quantity, read_values
 
 DEMOGRAPHY = "row: demography or a share, which is not an output of a model"
 

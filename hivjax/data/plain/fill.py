@@ -8,16 +8,16 @@ from functools import cache, reduce
 from itertools import pairwise
 from operator import or_
 
-from hivjax.data.context import NOTE, ReadContext
-from hivjax.data.country_names import is_country
-from hivjax.data.labels import Label
-from hivjax.data.numbers import has_figure, is_missing, is_number
+from hivjax.data.formats.sheets import Row
+from hivjax.data.formats.text import fold
+from hivjax.data.parsing.country_names import is_country
+from hivjax.data.parsing.labels import Label
+from hivjax.data.parsing.numbers import has_figure, is_missing, is_number
+from hivjax.data.parsing.vocabulary import DATES, PEOPLE, column_key
 from hivjax.data.plain.header import is_axis
 from hivjax.data.plain.segment import is_value
-from hivjax.data.sheets import Row
-from hivjax.data.table import TOTAL, Record, Table, is_footnote
-from hivjax.data.text import fold
-from hivjax.data.vocabulary import DATES, PEOPLE, column_key
+from hivjax.data.tables.context import NOTE, ReadContext
+from hivjax.data.tables.table import TOTAL, Record, Table, is_footnote
 from hivjax.errors import InputError
 
 Sources = dict[int, int]

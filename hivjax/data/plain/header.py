@@ -8,16 +8,16 @@ from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import or_
 
-from hivjax.data.context import ReadContext
-from hivjax.data.country_names import is_country
-from hivjax.data.labels import Label, indicators_in, read_label
-from hivjax.data.numbers import has_figure, is_missing, is_number
+from hivjax.data.formats.text import fold
 from hivjax.data.observation import COUNTS
+from hivjax.data.parsing.country_names import is_country
+from hivjax.data.parsing.labels import Label, indicators_in, read_label
+from hivjax.data.parsing.numbers import has_figure, is_missing, is_number
+from hivjax.data.parsing.vocabulary import DATES, KEYS, PEOPLE, STATISTICS, column_key, split_unit
 from hivjax.data.plain.segment import is_year
 from hivjax.data.strata import PLACES, SUBPOPULATIONS, axis_key
-from hivjax.data.table import Record, Table
-from hivjax.data.text import fold
-from hivjax.data.vocabulary import DATES, KEYS, PEOPLE, STATISTICS, column_key, split_unit
+from hivjax.data.tables.context import ReadContext
+from hivjax.data.tables.table import Record, Table
 from hivjax.errors import InputError
 
 Paths = Mapping[int, Sequence[str]]

@@ -6,12 +6,12 @@ from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
 
-from hivjax.data.dates import dates_in
-from hivjax.data.labels import ages_in, read_label
-from hivjax.data.numbers import has_figure, is_missing, is_number
-from hivjax.data.sheets import Row, Sheet
-from hivjax.data.table import Table, is_footnote, is_tags
-from hivjax.data.vocabulary import DATES, KEYS, column_key
+from hivjax.data.formats.sheets import Row, Sheet
+from hivjax.data.parsing.dates import dates_in
+from hivjax.data.parsing.labels import ages_in, read_label
+from hivjax.data.parsing.numbers import has_figure, is_missing, is_number
+from hivjax.data.parsing.vocabulary import DATES, KEYS, column_key
+from hivjax.data.tables.table import Table, is_footnote, is_tags
 
 Rows = Sequence[Row]
 

@@ -6,16 +6,16 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
-from hivjax.data.context import ReadContext
-from hivjax.data.country_names import country_in
-from hivjax.data.dates import dates_in, parse_year
-from hivjax.data.labels import Label, hints_in, indicators_in, read_label, step_in
-from hivjax.data.numbers import COUNT_UNITS
+from hivjax.data.formats.sheets import Row
 from hivjax.data.observation import CONDITIONAL, INDICATORS
+from hivjax.data.parsing.country_names import country_in
+from hivjax.data.parsing.dates import dates_in, parse_year
+from hivjax.data.parsing.labels import Label, hints_in, indicators_in, read_label, step_in
+from hivjax.data.parsing.numbers import COUNT_UNITS
+from hivjax.data.parsing.vocabulary import OTHER_UNITS, applies, split_unit
 from hivjax.data.plain.segment import CAPTION
-from hivjax.data.sheets import Row
-from hivjax.data.table import Table
-from hivjax.data.vocabulary import OTHER_UNITS, applies, split_unit
+from hivjax.data.tables.context import ReadContext
+from hivjax.data.tables.table import Table
 from hivjax.errors import InputError
 
 Lines = Sequence[tuple[str, Literal["title", "note", "nearby"]]]

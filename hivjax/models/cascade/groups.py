@@ -15,7 +15,7 @@ import numpy as np
 
 from hivjax.core import Linear
 from hivjax.data import Demography
-from hivjax.data.ages import age_range
+from hivjax.data.parsing.ages import age_range
 from hivjax.errors import InputError, unknown_name
 from hivjax.models.cascade.tables import KEY_POPULATIONS, KeyPopulation
 

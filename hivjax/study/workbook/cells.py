@@ -8,10 +8,10 @@ from typing import NamedTuple
 from openpyxl.utils import get_column_letter
 
 from hivjax import limits
-from hivjax.data.numbers import NumericCell, UnsavedFormula, parse_number
-from hivjax.data.text import fold, read_bytes
-from hivjax.data.units import is_empty, read_number
-from hivjax.data.workbook import Grid, read_workbook
+from hivjax.data.formats.text import fold, read_bytes
+from hivjax.data.formats.workbook import Grid, read_workbook
+from hivjax.data.parsing.numbers import NumericCell, UnsavedFormula, parse_number
+from hivjax.data.parsing.units import is_empty, read_number
 from hivjax.errors import InputError, unknown_name
 from hivjax.section import Keys
 from hivjax.study.mistakes import Mistakes, named_place, nearest

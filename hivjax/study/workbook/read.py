@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hivjax import files
-from hivjax.data import units
-from hivjax.data.numbers import NumericCell, UnsavedFormula
-from hivjax.data.text import fold
+from hivjax.data.formats.text import fold
+from hivjax.data.parsing import units
+from hivjax.data.parsing.numbers import NumericCell, UnsavedFormula
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding.settings import Change, Programme, Settings, currency_of
 from hivjax.section import Keys, Section

@@ -7,15 +7,15 @@ import pandas as pd
 
 from hivjax import files
 from hivjax.data import Observation
-from hivjax.data.ages import age_range
-from hivjax.data.dates import parse_year, span_taken_for_a_day
 from hivjax.data.demography import FERTILITY_COLUMNS, POPULATION_COLUMNS
-from hivjax.data.labels import named_indicator
+from hivjax.data.formats.text import fold
 from hivjax.data.observation import CHOICES, COUNTS, impossible_field
-from hivjax.data.text import fold
-from hivjax.data.units import is_empty
-from hivjax.data.values import without_zeros_for_empty
-from hivjax.data.vocabulary import standard_unit, standard_word
+from hivjax.data.parsing.ages import age_range
+from hivjax.data.parsing.dates import parse_year, span_taken_for_a_day
+from hivjax.data.parsing.labels import named_indicator
+from hivjax.data.parsing.units import is_empty
+from hivjax.data.parsing.vocabulary import standard_unit, standard_word
+from hivjax.data.tables.values import without_zeros_for_empty
 from hivjax.errors import InputError, unknown_name
 from hivjax.study.workbook import layout
 from hivjax.study.workbook.cells import Book, Cell, Row

@@ -4,7 +4,7 @@ import math
 import re
 from functools import lru_cache
 
-from hivjax.data.text import fold, tidy
+from hivjax.data.formats.text import fold, tidy
 from hivjax.errors import InputError
 
 _NAMED = {

@@ -11,10 +11,10 @@ from typing import Any
 from xml.etree import ElementTree
 
 from hivjax import limits
-from hivjax.data import zipped
-from hivjax.data.numbers import NumericCell, UnsavedFormula, shift, suffix_unit
-from hivjax.data.text import tidy
-from hivjax.data.vocabulary import OTHER_UNITS, split_unit
+from hivjax.data.formats import zipped
+from hivjax.data.formats.text import tidy
+from hivjax.data.parsing.numbers import NumericCell, UnsavedFormula, shift, suffix_unit
+from hivjax.data.parsing.vocabulary import OTHER_UNITS, split_unit
 from hivjax.errors import InputError
 
 # A few bytes can place a cell in the last column, so the unpacked size does not bound the grid.

@@ -7,8 +7,9 @@ from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
 
-from hivjax.data.labels import Label
-from hivjax.data.numbers import (
+from hivjax.data.observation import COUNTS, PROPORTIONS
+from hivjax.data.parsing.labels import Label
+from hivjax.data.parsing.numbers import (
     COUNT_UNITS,
     UNITS,
     NumericCell,
@@ -17,9 +18,8 @@ from hivjax.data.numbers import (
     shift,
     split_range,
 )
-from hivjax.data.observation import COUNTS, PROPORTIONS
-from hivjax.data.table import Cell
-from hivjax.data.vocabulary import suits
+from hivjax.data.parsing.vocabulary import suits
+from hivjax.data.tables.table import Cell
 
 Warn = Callable[[str, object], None]
 

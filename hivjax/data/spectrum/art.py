@@ -10,8 +10,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from hivjax.data.context import ReadContext
-from hivjax.data.spectrum_archive import Block, Member
+from hivjax.data.spectrum.archive import Block, Member
+from hivjax.data.tables.context import ReadContext
 from hivjax.errors import InputError
 
 # The other ways in which adults' ART can be entered, by the file's <ARTCoverageSelection>.

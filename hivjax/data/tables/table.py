@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
-from hivjax.data.dates import dates_in
-from hivjax.data.numbers import decimal_mark, is_missing, is_number
-from hivjax.data.sheets import Row, Sheet
-from hivjax.data.vocabulary import standard_word
+from hivjax.data.formats.sheets import Row, Sheet
+from hivjax.data.parsing.dates import dates_in
+from hivjax.data.parsing.numbers import decimal_mark, is_missing, is_number
+from hivjax.data.parsing.vocabulary import standard_word
 from hivjax.errors import InputError
 
 T = TypeVar("T")

@@ -14,9 +14,9 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Literal
 
-from hivjax.data.dates import parse_day
-from hivjax.data.numbers import is_missing, parse_number, shift
-from hivjax.data.text import fold, tidy
+from hivjax.data.formats.text import fold, tidy
+from hivjax.data.parsing.dates import parse_day
+from hivjax.data.parsing.numbers import is_missing, parse_number, shift
 from hivjax.errors import InputError
 
 DOLLARS = "US$"

@@ -9,7 +9,7 @@ from functools import lru_cache
 from itertools import islice
 from typing import Literal
 
-from hivjax.data.text import tidy
+from hivjax.data.formats.text import tidy
 from hivjax.errors import InputError
 
 Bound = Literal["below", "above"]

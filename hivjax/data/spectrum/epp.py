@@ -8,7 +8,7 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from hivjax.data.context import ReadContext
+from hivjax.data.tables.context import ReadContext
 
 FIRST_YEAR = 1985
 _LONGEST = 2000  # Of an array: a country has a few hundred sites.

@@ -4,9 +4,9 @@ import difflib
 import re
 from functools import lru_cache
 
-from hivjax.data.numbers import COUNT_UNITS, UNITS
+from hivjax.data.formats.text import fold
 from hivjax.data.observation import CHOICES, COUNTS, INDICATORS
-from hivjax.data.text import fold
+from hivjax.data.parsing.numbers import COUNT_UNITS, UNITS
 from hivjax.errors import unknown_name
 
 

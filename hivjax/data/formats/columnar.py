@@ -15,9 +15,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 
-from hivjax.data.sheets import Sheet, first_rows, read_sheets
-from hivjax.data.table import Table, find_table, is_footnote
-from hivjax.data.text import codec_of, decode
+from hivjax.data.formats.sheets import Sheet, first_rows, read_sheets
+from hivjax.data.formats.text import codec_of, decode
+from hivjax.data.tables.table import Table, find_table, is_footnote
 from hivjax.errors import HivjaxWarning, InputError
 
 # A text file up to this size is read cell by cell; of a larger one, this much shows the layout.

@@ -4,7 +4,7 @@ import difflib
 import re
 from functools import cache, lru_cache
 
-from hivjax.data.text import fold
+from hivjax.data.formats.text import fold
 
 # Spellings of the World Bank, the UN and everyday use that ISO 3166 does not list.
 _SPELLINGS = {

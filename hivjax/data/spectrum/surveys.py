@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hivjax.data.ages import age_group
-from hivjax.data.context import ReadContext
-from hivjax.data.dates import dates_in, parse_year
-from hivjax.data.spectrum_archive import Block, Member
+from hivjax.data.parsing.ages import age_group
+from hivjax.data.parsing.dates import dates_in, parse_year
+from hivjax.data.spectrum.archive import Block, Member
+from hivjax.data.tables.context import ReadContext
 from hivjax.errors import InputError
 
 # For each version of the surveys' block: how many it holds, and the version of its companions.

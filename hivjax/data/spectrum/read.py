@@ -16,14 +16,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from hivjax.data.ages import age_range
-from hivjax.data.context import ReadContext
-from hivjax.data.country_names import country_key
 from hivjax.data.observation import Observation, Observations
-from hivjax.data.spectrum_archive import Block, Member, read_members
-from hivjax.data.spectrum_art import entered
-from hivjax.data.spectrum_epp import epp_rows
-from hivjax.data.spectrum_surveys import survey_rows
+from hivjax.data.parsing.ages import age_range
+from hivjax.data.parsing.country_names import country_key
+from hivjax.data.spectrum.archive import Block, Member, read_members
+from hivjax.data.spectrum.art import entered
+from hivjax.data.spectrum.epp import epp_rows
+from hivjax.data.spectrum.surveys import survey_rows
+from hivjax.data.tables.context import ReadContext
 from hivjax.errors import InputError
 
 AGES = 81  # Single years, the last being 80 and over.

@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from hivjax import limits
-from hivjax.data.numbers import decimal_mark
-from hivjax.data.text import decode, read_bytes, tidy
-from hivjax.data.workbook import Merged, as_text, read_workbook
+from hivjax.data.formats.text import decode, read_bytes, tidy
+from hivjax.data.formats.workbook import Merged, as_text, read_workbook
+from hivjax.data.parsing.numbers import decimal_mark
 from hivjax.errors import InputError
 
 if TYPE_CHECKING:

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Literal, Self
 
-from hivjax.data.ages import age_group
-from hivjax.data.care import Step, care_step, without_targets
-from hivjax.data.dates import dates_in, parse_year
+from hivjax.data.formats.text import fold
 from hivjax.data.observation import INDICATORS
-from hivjax.data.text import fold
-from hivjax.data.vocabulary import (
+from hivjax.data.parsing.ages import age_group
+from hivjax.data.parsing.care import Step, care_step, without_targets
+from hivjax.data.parsing.dates import dates_in, parse_year
+from hivjax.data.parsing.vocabulary import (
     ADULTS,
     ALONE,
     CHILDREN,

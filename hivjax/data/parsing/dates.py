@@ -4,7 +4,7 @@ import datetime
 import re
 from functools import lru_cache
 
-from hivjax.data.numbers import is_number, parse_number
+from hivjax.data.parsing.numbers import is_number, parse_number
 from hivjax.errors import InputError
 
 EARLIEST = 1900

@@ -8,17 +8,17 @@ from itertools import groupby
 from pathlib import PurePath
 from typing import TypeVar
 
-from hivjax.data.context import ReadContext
-from hivjax.data.dates import parse_year
-from hivjax.data.labels import Label, ages_in, hints_in, indicators_in
-from hivjax.data.numbers import NumericCell
+from hivjax.data.formats.sheets import Row
+from hivjax.data.formats.text import fold
 from hivjax.data.observation import CASCADE, CONDITIONAL, COUNTS, PROPORTIONS
-from hivjax.data.sheets import Row
+from hivjax.data.parsing.dates import parse_year
+from hivjax.data.parsing.labels import Label, ages_in, hints_in, indicators_in
+from hivjax.data.parsing.numbers import NumericCell
+from hivjax.data.parsing.vocabulary import split_unit, suits
 from hivjax.data.steps import shares_of_all
-from hivjax.data.table import Cell, Record, Table
-from hivjax.data.text import fold
-from hivjax.data.values import read_quantity
-from hivjax.data.vocabulary import split_unit, suits
+from hivjax.data.tables.context import ReadContext
+from hivjax.data.tables.table import Cell, Record, Table
+from hivjax.data.tables.values import read_quantity
 from hivjax.errors import InputError
 
 Key = TypeVar("Key", bound=Hashable)

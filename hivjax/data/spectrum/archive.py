@@ -20,8 +20,8 @@ from pathlib import Path
 import numpy as np
 
 from hivjax import limits
-from hivjax.data import zipped
-from hivjax.data.text import read_bytes, tidy
+from hivjax.data.formats import zipped
+from hivjax.data.formats.text import read_bytes, tidy
 from hivjax.errors import InputError
 
 _TAG = re.compile(rb'\n"?<([^<>\r\n]{1,100})>')

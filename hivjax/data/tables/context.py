@@ -7,16 +7,16 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from hivjax.data.country_names import country_key
-from hivjax.data.dates import dates_in
-from hivjax.data.labels import Label, named_indicator, read_label
-from hivjax.data.numbers import has_figure
+from hivjax.data.formats.sheets import Row, Sheet
+from hivjax.data.formats.text import fold
 from hivjax.data.observation import CONDITIONAL, Kind, Observation, Skipped, impossible_field
-from hivjax.data.sheets import Row, Sheet
-from hivjax.data.table import Cell, Record, Table
-from hivjax.data.text import fold
-from hivjax.data.values import Warn, read_values
-from hivjax.data.vocabulary import split_unit, suits
+from hivjax.data.parsing.country_names import country_key
+from hivjax.data.parsing.dates import dates_in
+from hivjax.data.parsing.labels import Label, named_indicator, read_label
+from hivjax.data.parsing.numbers import has_figure
+from hivjax.data.parsing.vocabulary import split_unit, suits
+from hivjax.data.tables.table import Cell, Record, Table
+from hivjax.data.tables.values import Warn, read_values
 from hivjax.errors import InputError, unknown_name
 
 NOTE = "row: a note or a heading"

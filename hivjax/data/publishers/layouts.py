@@ -5,16 +5,22 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from hivjax.data.ages import age_group
-from hivjax.data.context import NOTE, ReadContext
-from hivjax.data.dates import parse_year
-from hivjax.data.labels import Label, ages_in
-from hivjax.data.numbers import is_number
+from hivjax.data.formats.text import fold
 from hivjax.data.observation import PROPORTIONS
-from hivjax.data.table import TOTAL, Record, Table, is_footnote
-from hivjax.data.text import fold
-from hivjax.data.unaids import add_aidsinfo, add_estimate, add_estimates, is_aidsinfo, is_unaids
-from hivjax.data.vocabulary import INDICATOR_NAMES
+from hivjax.data.parsing.ages import age_group
+from hivjax.data.parsing.dates import parse_year
+from hivjax.data.parsing.labels import Label, ages_in
+from hivjax.data.parsing.numbers import is_number
+from hivjax.data.parsing.vocabulary import INDICATOR_NAMES
+from hivjax.data.publishers.unaids import (
+    add_aidsinfo,
+    add_estimate,
+    add_estimates,
+    is_aidsinfo,
+    is_unaids,
+)
+from hivjax.data.tables.context import NOTE, ReadContext
+from hivjax.data.tables.table import TOTAL, Record, Table, is_footnote
 
 _OTHER_ROW = "row: an indicator that models are not fitted to"
 

@@ -1,0 +1,1 @@
+"""Tables as the DHS Program, the WHO, UNAIDS and others publish them."""

@@ -1,0 +1,1 @@
+"""Spectrum's .PJNZ files."""
