@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jax.typing import ArrayLike
 
 from hivjax.core import Flow, Model, State, parameter
 from hivjax.core.utils import ratio
@@ -51,14 +52,14 @@ class BehaviourChange(Model):
         0.005, "Prevalence at the start, φ(0)", high=1, plausible=(0.001, 0.02)
     )
 
-    def requirements(self) -> Mapping[str, Any]:
+    def requirements(self) -> Mapping[str, ArrayLike]:
         return {"population must be above 0": self.population > 0}
 
-    def priors(self) -> Mapping[str, Any]:
+    def priors(self) -> Mapping[str, dist.Distribution]:
         fitted = uniform_over_plausible(self, "transmission_rate", "final_share", "decline_years")
         return fitted | {"onset": dist.Uniform(self.start, self.start + 20)}
 
-    def breakpoints(self) -> Sequence[Any]:
+    def breakpoints(self) -> Sequence[ArrayLike]:
         first = self.at(self.start)
         return [*super().breakpoints(), first.onset, first.onset + first.decline_years]
 

@@ -7,6 +7,8 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
 
 from hivjax.core import DelayModel, Flow, Programme, State, parameter
 from hivjax.models.priors import uniform_over_plausible
@@ -87,10 +89,10 @@ class DrugResistance(DelayModel):
     def compartment_axis(self, compartment: str) -> str | None:
         return "strain" if compartment in self.infected else None
 
-    def requirements(self) -> Mapping[str, Any]:
+    def requirements(self) -> Mapping[str, ArrayLike]:
         return {"initial_susceptible must be above 0": self.initial_susceptible > 0}
 
-    def priors(self) -> Mapping[str, Any]:
+    def priors(self) -> Mapping[str, Distribution]:
         return uniform_over_plausible(self, "transmission_rate", "death_rate")
 
     def initial_state(self) -> Mapping[str, Any]:

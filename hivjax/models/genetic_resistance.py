@@ -1,10 +1,11 @@
 """The model of Del Valle et al. (2004): three interventions where some people resist HIV."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
 
 from hivjax.core import Flow, Model, Programme, State, parameter
 from hivjax.core.utils import ratio
@@ -105,14 +106,14 @@ class GeneticResistance(Model):
     def compartment_axis(self, compartment: str) -> str:
         return "progressor" if compartment in self.infected else "genotype"
 
-    def requirements(self) -> Mapping[str, Any]:
+    def requirements(self) -> Mapping[str, ArrayLike]:
         return {
             "genotype_shares must not all be 0": self.genotype_shares.sum() > 0,
             "no row of progressor_shares may be all 0": self.progressor_shares.sum(axis=1) > 0,
             "recruitment and exit_rate must be above 0": self.recruitment * self.exit_rate > 0,
         }
 
-    def priors(self) -> Mapping[str, Any]:
+    def priors(self) -> Mapping[str, Distribution]:
         return uniform_over_plausible(self, "transmission_rate")
 
     @property

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
 
 from hivjax.core import Flow, Linear, Model, Simulation, State, parameter
 from hivjax.data import BUNDLED, Demography, read_demography
@@ -179,7 +180,7 @@ class National(Model):
     def group_labels(self) -> Mapping[str, tuple[str, ...]]:
         return group_labels(AREAS)
 
-    def priors(self) -> Mapping[str, Any]:
+    def priors(self) -> Mapping[str, Distribution]:
         return national_priors.priors()
 
     def initial_state(self) -> State:
@@ -243,7 +244,7 @@ class National(Model):
             *self.demographic_flows(y, N, sum(flow.rate for flow in deaths)),
         ]
 
-    def demographic_flows(self, y: State, N: Array, hiv_deaths: Any) -> list[Flow]:
+    def demographic_flows(self, y: State, N: Array, hiv_deaths: Array | float) -> list[Flow]:
         """Turning 15 and 50, moving to town, and whatever else keeps N on the UN's path."""
         hiv_ageing = (self.hiv_ageing_ratio - 1) * self.ageing_rate
         moving = self.urbanisation_rate * np.array([0.0, 0.0, 1.0, 1.0])

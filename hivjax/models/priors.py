@@ -1,7 +1,6 @@
 """Ways to state a prior, which models and study files share."""
 
 import math
-from typing import Any
 
 import numpyro.distributions as dist
 
@@ -13,6 +12,6 @@ def between(low: float, high: float) -> dist.Distribution:
     return dist.LogNormal(math.log(low * high) / 2, math.log(high / low) / (2 * 1.96))
 
 
-def uniform_over_plausible(model: Model, *names: str) -> dict[str, Any]:
+def uniform_over_plausible(model: Model, *names: str) -> dict[str, dist.Distribution]:
     """For each named parameter, a uniform prior over its plausible range."""
     return {name: dist.Uniform(*model.parameters()[name].plausible or ()) for name in names}

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
 
 from hivjax.core import Flow, Model, State, parameter
 from hivjax.core.utils import ratio
@@ -26,10 +28,10 @@ class SIR(Model):
     population: Array = parameter(1e6, "People, N", unit="people")
     infected_share: Array = parameter(0.001, "Prevalence at the start", high=1)
 
-    def requirements(self) -> Mapping[str, Any]:
+    def requirements(self) -> Mapping[str, ArrayLike]:
         return {"population must be above 0": self.population > 0}
 
-    def priors(self) -> Mapping[str, Any]:
+    def priors(self) -> Mapping[str, Distribution]:
         return uniform_over_plausible(self, "transmission_rate", "recovery_rate")
 
     def initial_state(self) -> Mapping[str, Any]:

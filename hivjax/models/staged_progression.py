@@ -7,6 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
 
 from hivjax import limits
 from hivjax.core import Flow, Model, State, parameter
@@ -55,10 +57,10 @@ class StagedProgression(Model):
     def compartment_axis(self, compartment: str) -> str | None:
         return "stage" if compartment == "infected" else None
 
-    def requirements(self) -> Mapping[str, Any]:
+    def requirements(self) -> Mapping[str, ArrayLike]:
         return {"population must be above 0": self.population > 0}
 
-    def priors(self) -> Mapping[str, Any]:
+    def priors(self) -> Mapping[str, Distribution]:
         return uniform_over_plausible(self, "partner_rate")
 
     def initial_state(self) -> Mapping[str, Any]:

@@ -1,11 +1,13 @@
 """The two models of Abuelezam (2009): women and men in any number of regions."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
 
 from hivjax import limits
 from hivjax.core import Flow, Model, Programme, State, parameter
@@ -101,11 +103,11 @@ class TwoSexSI(Model):
     def group_labels(self) -> Mapping[str, tuple[str, ...]]:
         return group_labels(self.regions)
 
-    def requirements(self) -> Mapping[str, Any]:
+    def requirements(self) -> Mapping[str, ArrayLike]:
         by_sex = self.population.reshape(-1, 2).sum(axis=0)
         return {"population must hold both women and men": by_sex > 0}
 
-    def priors(self) -> Mapping[str, Any]:
+    def priors(self) -> Mapping[str, Distribution]:
         return uniform_over_plausible(self, "beta_mw", "beta_wm")
 
     def initial_state(self) -> State:
@@ -173,7 +175,7 @@ class TwoSexART(TwoSexSI):
         [0.166, 0.1, 0.166, 0.1], "Share treated at the start, t", high=1, axes="group"
     )
 
-    def requirements(self) -> Mapping[str, Any]:
+    def requirements(self) -> Mapping[str, ArrayLike]:
         shares = self.infected_share + self.aids_share + self.treated_share
         wording = "infected_share, aids_share and treated_share must add up to at most 1"
         return {**super().requirements(), wording: shares <= 1 + 1e-12}

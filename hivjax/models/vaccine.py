@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution
 
 from hivjax.core import Flow, Model, Programme, State, parameter
 from hivjax.core.utils import ratio
@@ -61,10 +63,10 @@ class Vaccine(Model):
     infected_share: Array = parameter(0.5, "Prevalence at the start", high=1)
     vaccinated_share: Array = parameter(0.5, "Share vaccinated at the start", high=1)
 
-    def requirements(self) -> Mapping[str, Any]:
+    def requirements(self) -> Mapping[str, ArrayLike]:
         return {"recruitment and exit_rate must be above 0": self.recruitment * self.exit_rate > 0}
 
-    def priors(self) -> Mapping[str, Any]:
+    def priors(self) -> Mapping[str, Distribution]:
         return uniform_over_plausible(self, "transmission_rate", "progression_rate")
 
     def initial_state(self) -> Mapping[str, Any]:

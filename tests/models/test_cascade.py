@@ -107,6 +107,11 @@ def test_starts_keep_the_stage_and_the_sickest_and_pregnant_women_come_first():
     assert first[:2, among(model, sex="women", age="25-29")].all()
     np.testing.assert_allclose(model.seeking(t, y).sum(axis=0), everybody.sum(axis=0))
 
+    # Of the women who already knew, those who are pregnant come first too.
+    y["undiagnosed"] *= 0
+    pregnant = 9 / 12 * np.array(model.fertility()["diagnosed"])
+    np.testing.assert_allclose(treated(1, 0, 0)[:2], (pregnant * treated(1, 1, 1))[:2], atol=1e-9)
+
 
 def test_a_cohort_ages_more_sharply_than_at_a_flat_rate():
     """With no deaths or infections, people with HIV should simply be 15 years older."""

@@ -1,7 +1,7 @@
 """The course of infection in `cascade`, and the services that change it."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,8 +16,7 @@ from hivjax.models.cascade.states import OFF_ART, ON_ART, STAGE, STAGED, ramp, s
 ART_BEGINS = 1999
 # 1 for each stage of advanced disease, which is a CD4 count under 200.
 ADVANCED = np.array([[0], [0], [1], [1]])
-# The share of each priority that is admitted to ART where places are not short.
-EVERYBODY = (1.0, 1.0, 1.0)
+PRIORITIES = 3
 COUNTED_AS = {"diagnosed": "art_starts", "interrupted": "art_returns"}
 
 
@@ -97,34 +96,39 @@ class Care(Parameters):
     def stopping(self, source: str, leaving: Array) -> Flow:
         return Flow(source, "interrupted", leaving)
 
-    def entering(self, t: Array, y: State, admitted: Sequence[Array | float]) -> dict[str, Array]:
+    def entering(
+        self, t: Array, y: State, admitted: Array | np.ndarray | None = None
+    ) -> dict[str, Array]:
         """People a year who start ART or return to it, by source and (stage, group).
 
         Args:
-            admitted: The share of each priority. First come those under CD4 200 and pregnant
-                women, then others who return, and then the rest.
+            admitted: By priority, the share that gets a place, or None if all do. First come those
+                under CD4 200 and pregnant women, then others who return, and then the rest.
         """
-        urgent, returning, rest = admitted
         after_a_test, in_pregnancy = self.prompt_start_rates(t)
-        pregnant = in_pregnancy * y["undiagnosed"]
+        antenatal = in_pregnancy * y["undiagnosed"]
         others = after_a_test * y["undiagnosed"] + self.start_rate(t) * y["diagnosed"]
         lapsed = self.return_rate(t) * y["interrupted"]
+        if admitted is None:
+            return {"diagnosed": antenatal + others, "interrupted": lapsed}
+        urgent, returning, rest = admitted
+        pregnant = tables.PREGNANCY_YEARS * self.fertility()["diagnosed"]
+        urgency = ADVANCED + (1 - ADVANCED) * pregnant
         return {
-            "diagnosed": urgent * pregnant + (rest + ADVANCED * (urgent - rest)) * others,
-            "interrupted": (returning + ADVANCED * (urgent - returning)) * lapsed,
+            "diagnosed": urgent * antenatal + (rest + urgency * (urgent - rest)) * others,
+            "interrupted": (returning + urgency * (urgent - returning)) * lapsed,
         }
 
     def seeking(self, t: Array, y: State) -> Array:
-        by_priority = [self.entering(t, y, only) for only in np.eye(len(EVERYBODY)).tolist()]
+        by_priority = [self.entering(t, y, only) for only in np.eye(PRIORITIES)]
         people = jnp.stack([each["diagnosed"] + each["interrupted"] for each in by_priority])
         return people.sum(axis=1)
 
     def starts(self, t: Array, y: State, admitted: Array | None = None) -> list[Flow]:
         failure, resuppression = self.suppression_rates(t)
         failing = failure / (failure + resuppression)
-        shares = EVERYBODY if admitted is None else tuple(admitted)
         flows = []
-        for source, people in self.entering(t, y, shares).items():
+        for source, people in self.entering(t, y, admitted).items():
             counts = COUNTED_AS[source]
             flows.append(Flow(source, "suppressed", (1 - failing) * people, counts=counts))
             flows.append(Flow(source, "unsuppressed", failing * people, counts=counts))
@@ -146,7 +150,7 @@ class Care(Parameters):
         groups = self.layout
         return groups.having("sex", "men") * groups.from_table(tables.CIRCUMCISION_BY_AGE)
 
-    def completeness(self, t: Array, lead: Any = 0.0) -> Array:
+    def completeness(self, t: Array, lead: Array | float = 0.0) -> Array:
         """How complete testing and treatment are, from 0 to 1: a random walk in the log odds."""
         first = SERVICE_YEARS[:-1]
         last = SERVICE_YEARS[1:]

@@ -151,7 +151,7 @@ class Groups:
         covers = np.array([band.covers for _, band in self.members]).T
         return by_five_years @ (covers / covers.sum(axis=0))
 
-    def from_tables(self, by_sex: Any) -> np.ndarray:
+    def from_tables(self, by_sex: np.ndarray) -> np.ndarray:
         """`from_table`, where each sex has a table of its own."""
         return self.from_sex([self.from_table(table) for table in by_sex])
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
 
 from hivjax.core import Flow, Output, State
 from hivjax.models.cascade import priors
@@ -93,7 +94,7 @@ class Cascade(Transmission, Population, Services):
     def compartment_axes(self, compartment: str) -> tuple[str, ...]:
         return ("cd4", "group") if compartment in STAGED else ("group",)
 
-    def priors(self) -> Mapping[str, Any]:
+    def priors(self) -> Mapping[str, Distribution]:
         return priors.priors(self.layout)
 
     def initial_state(self) -> State:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from hivjax.core import Simulation, parameter
 from hivjax.core.services import ServiceModel
@@ -230,7 +231,7 @@ class Parameters(ServiceModel):
     def group_labels(self) -> Mapping[str, tuple[str, ...]]:
         return self.layout.labels
 
-    def requirements(self) -> Mapping[str, Any]:
+    def requirements(self) -> Mapping[str, ArrayLike]:
         return {
             "key populations must hold less than a whole cohort": self.key_population_share.sum()
             < 1

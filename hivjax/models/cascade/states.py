@@ -1,11 +1,11 @@
 """The compartments of `cascade`, and the small functions that its equations share."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 UNINFECTED = ("susceptible", "circumcised")
 OFF_ART = ("undiagnosed", "diagnosed", "interrupted")
@@ -16,12 +16,12 @@ STAGE = 0
 GROUP = -1
 
 
-def ramp(t: Array, first: Any, last: Any) -> Array:
+def ramp(t: Array, first: float | np.ndarray, last: float | np.ndarray) -> Array:
     """0 up to `first`, 1 from `last`, and a straight line between."""
     return jnp.clip((t - first) / (last - first), 0, 1)
 
 
-def capped(value: Array, most: Any) -> Array:
+def capped(value: Array, most: ArrayLike) -> Array:
     """`value` while it is small, levelling off smoothly at `most`."""
     return value * lax.rsqrt(1 + (value / most) ** 2)
 
@@ -33,7 +33,7 @@ def shifted(people: Array, axis: int, by: int) -> Array:
     return lax.pad(people, jnp.zeros((), people.dtype), widths)
 
 
-def total(y: Mapping[str, Array], names: Any) -> Array:
+def total(y: Mapping[str, Array], names: Iterable[str]) -> Array:
     """Some compartments, added up by group."""
     staged = [y[name] for name in names if name in STAGED]
     others = [y[name] for name in names if name not in STAGED]

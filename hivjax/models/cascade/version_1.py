@@ -20,7 +20,7 @@ from jax import Array
 from hivjax.core import Flow, Linear, Parameter, State
 from hivjax.data import Observation
 from hivjax.models.cascade import tables
-from hivjax.models.cascade.care import EVERYBODY, era_of_treatment
+from hivjax.models.cascade.care import era_of_treatment
 from hivjax.models.cascade.groups import OPTIONAL, Groups
 from hivjax.models.cascade.model import OUTPUTS, Cascade
 from hivjax.models.cascade.states import OFF_ART, ON_ART, STAGE, STAGED, shifted
@@ -144,7 +144,7 @@ class Version1(Cascade):
 
         The excess comes of illness, so fewer places, tests or tracing must spare none of it.
         """
-        at_risk = super().entering(t, y, EVERYBODY)
+        at_risk = super().entering(t, y)
         if self.factors is not None:
             usual = self._with({"factors": None})
             undetected = sum(usual.diagnosis(t)) - sum(self.diagnosis(t))
@@ -155,7 +155,9 @@ class Version1(Cascade):
             Flow(name, None, risk * people, counts="hiv_deaths") for name, people in at_risk.items()
         ]
 
-    def entering(self, t: Array, y: State, admitted: Sequence[Array | float]) -> dict[str, Array]:
+    def entering(
+        self, t: Array, y: State, admitted: Array | np.ndarray | None = None
+    ) -> dict[str, Array]:
         surviving = 1 - self._risk_at_start(t)
         every = super().entering(t, y, admitted)
         return {name: surviving * people for name, people in every.items()}
