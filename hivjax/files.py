@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from hivjax.errors import InputError
 
@@ -64,7 +64,7 @@ def refuse_to_overwrite(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} already exists. Choose another name, or pass --overwrite.")
 
 
-def refuse_newer_format(path: object, version: Any, known: int) -> None:
+def refuse_newer_format(path: object, version: object, known: int) -> None:
     """Stop if a file says that its format is one that this release does not know."""
     if not isinstance(version, numbers.Integral):
         raise InputError(f"The format version in {path} must be a whole number, not {version!r}.")
@@ -84,16 +84,16 @@ def write_text(path: Path, text: str) -> None:
     write_bytes(path, text.encode("utf-8"))
 
 
-def to_json(content: Any) -> str:
+def to_json(content: object) -> str:
     """Strict JSON: NumPy and JAX values become plain ones, and NaN is an error."""
     return json.dumps(content, indent=2, allow_nan=False, default=lambda array: array.tolist())
 
 
-def write_json(path: Path, content: Any) -> None:
+def write_json(path: Path, content: object) -> None:
     write_text(path, to_json(content) + "\n")
 
 
-def defuse(cell: Any) -> Any:
+def defuse(cell: object) -> object:
     """Quote text that a spreadsheet would run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) else cell
 

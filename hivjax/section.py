@@ -157,22 +157,24 @@ def validated(kind: type[S], content: Mapping[str, Any]) -> S:
     return section
 
 
-def dotted(table: Any, leaves: tuple[str, ...] = ()) -> Any:
+def dotted(table: object, leaves: tuple[str, ...] = ()) -> object:
     """TOML reads `tau.urban_men = 1` as nested tables. Join such keys again.
 
     A table that has one of the keys `leaves` is a value, and stays whole.
     """
-    if not isinstance(table, Mapping):
-        return table
-    joined: dict[str, Any] = {}
+    return _joined_keys(table, leaves) if isinstance(table, Mapping) else table
+
+
+def _joined_keys(table: Mapping[str, object], leaves: tuple[str, ...]) -> dict[str, object]:
+    joined: dict[str, object] = {}
     for key, value in table.items():
         if isinstance(value, Mapping) and value and not value.keys() & set(leaves):
-            joined |= {f"{key}.{part}": leaf for part, leaf in dotted(value, leaves).items()}
+            joined |= {f"{key}.{part}": leaf for part, leaf in _joined_keys(value, leaves).items()}
         else:
             joined[key] = value
     return joined
 
 
-def as_list(value: Any) -> Any:
+def as_list(value: object) -> object:
     """Let one item stand for a list of one."""
     return value if isinstance(value, list) or value is None else [value]

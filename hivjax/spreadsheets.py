@@ -5,9 +5,12 @@ import io
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import IO, Any
+from typing import IO
 
 import xlsxwriter
+from xlsxwriter import Workbook
+from xlsxwriter.format import Format
+from xlsxwriter.worksheet import Worksheet
 
 from hivjax.errors import InputError
 
@@ -17,13 +20,15 @@ HEADER = {"bold": True, "bg_color": "#DCE6EE", "bottom": 1, "text_wrap": True, "
 
 
 @contextmanager
-def workbook(stream: IO[bytes]) -> Iterator[Any]:
+def workbook(stream: IO[bytes]) -> Iterator[Workbook]:
     with xlsxwriter.Workbook(stream, _OPTIONS) as book:
         book.set_properties({"created": datetime.datetime(2000, 1, 1)})
         yield book
 
 
-def write_cell(sheet: Any, row: int, column: int, value: Any, style: Any = None) -> None:
+def write_cell(
+    sheet: Worksheet, row: int, column: int, value: object, style: Format | None = None
+) -> None:
     """`sheet.write` would take text in braces for an array formula."""
     if value is None or (isinstance(value, float) and not math.isfinite(value)):
         sheet.write_blank(row, column, None, style)
@@ -33,7 +38,7 @@ def write_cell(sheet: Any, row: int, column: int, value: Any, style: Any = None)
         sheet.write(row, column, value, style)
 
 
-def one_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> bytes:
+def one_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
     with workbook(stream := io.BytesIO()) as book:
         sheet = book.add_worksheet("Results")
         for column, title in enumerate(header):

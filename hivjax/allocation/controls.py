@@ -6,6 +6,7 @@ import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -256,7 +257,7 @@ class Variables(NamedTuple):
         size = index.size if index.size <= 256 or index.max() >= index[0].size else index[0].size
         return cls(low, high, index, np.zeros_like(low), np.zeros(size))
 
-    def plans(self, x: Any, xp: Any = np) -> Any:
+    def plans(self, x: Any, xp: ModuleType = np) -> Any:
         level = x[..., self.variable_index] * (1 + self.waiting.max()) - self.waiting
         # Unlike a clip, this keeps the whole gradient on a bound.
         level = level * ((level >= 0) & (level <= 1)) + (level > 1)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from hivjax import limits
 from hivjax.allocation.constraints import LinearConstraint
@@ -75,7 +76,9 @@ class Cost:
 UnitCost = float | Cost | Mapping[str, float | Cost]
 
 
-def spending_rate(table: Array, person_years: Any, starts: Any, coverage: Any) -> Array:
+def spending_rate(
+    table: Array, person_years: ArrayLike, starts: ArrayLike, coverage: Array | None
+) -> Array:
     """A programme's cost-coverage curve: money a year in each group, given its `Cost.table`."""
     per_year, per_start, inverse_ceiling = table
     if coverage is not None:

@@ -275,7 +275,7 @@ def _solved(
     measured = [declared[key.partition(".")[0]] for key in space.outputs]
     parts = dict.fromkeys(name for output in measured for name in (output.name, output.per) if name)
 
-    def integrands(model: Model, t: Array, y: State, flows: Sequence[Flow]) -> dict[str, Any]:
+    def integrands(model: Model, t: Array, y: State, flows: Sequence[Flow]) -> dict[str, Array]:
         rates = amounts(model, t, y, flows)
         needed, details = _running_totals(space, weights, t, rates)
         cumulative = {name: rates[name] for name in parts if declared[name].cumulative}

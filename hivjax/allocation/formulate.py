@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -44,7 +45,7 @@ class _Parameters(NamedTuple):
     used: Any
     bounds: Any
 
-    def rows(self, objectives: Any, expected: Any, xp: Any = np) -> Any:
+    def rows(self, objectives: Any, expected: Any, xp: ModuleType = np) -> Any:
         years, columns, factors = self.terms
         linear = (factors * expected[..., years, columns]).sum(axis=-1)
         return xp.concatenate([objectives, linear], axis=-1) * self.used - self.bounds

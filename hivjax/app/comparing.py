@@ -1,9 +1,9 @@
 """The third tab: the scenarios that were kept, side by side."""
 
 import asyncio
-from typing import Any
 
 from shiny import Inputs, Session, reactive, render, req, ui
+from shiny.ui import TagChild
 
 from hivjax.app import layout, views
 from hivjax.app.explorer import Explorer
@@ -19,7 +19,7 @@ def connect(
     explorer: reactive.Value[Explorer | None],
     on_screen: reactive.Value[Outcome | None],
 ) -> None:
-    def stamps() -> Any:
+    def stamps() -> object:
         with reactive.isolate():
             return (run := explorer()) and run.saved.stamps()
 
@@ -57,14 +57,14 @@ def connect(
         ui.update_navset("tab", selected=layout.EXPLORE)
 
     @render.ui
-    def comparison() -> Any:
+    def comparison() -> TagChild:
         outcomes, faults = saved()
         run = explorer()
         words = {k: views.in_words(run, v) for k, v in outcomes.items() if run}
         return views.html("comparison", run=run, outcomes=outcomes, faults=faults, words=words)
 
     @reactive.extended_task
-    async def drawing(outcomes: dict[str, Outcome]) -> Any:
+    async def drawing(outcomes: dict[str, Outcome]) -> TagChild:
         return await asyncio.to_thread(views.compared_figure, outcomes) if outcomes else None
 
     @reactive.effect
@@ -73,5 +73,5 @@ def connect(
         drawing(dict(list(saved()[0].items())[-MOST_DRAWN:]))
 
     @render.ui
-    def compared_figure() -> Any:
+    def compared_figure() -> TagChild:
         return views.of_task(drawing, None)

@@ -46,7 +46,9 @@ class Explorer:
         self.title = results.title
         self.cautions = results.opening_cautions
         self.has_smaller_misses = bool(results.smaller_misses)
-        self.alerts = plain_alerts(results)
+        # The stored plan's warnings do not hold for another scenario, which has its own.
+        self.alerts = [x for x in plain_alerts(results) if x not in results.plan_warnings]
+        self.fit_warnings = [x for x in run.warnings if x not in results.plan_warnings]
         settings = self._planner.settings
         status_quo = self._planner.status_quo.to_dict()
         self.funding = Funding(settings, {"programmes": self._planner.programmes})

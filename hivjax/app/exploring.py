@@ -9,6 +9,7 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from shiny import Inputs, Session, reactive, render
+from shiny.ui import TagChild
 
 from hivjax.app import views
 from hivjax.app.explorer import Explorer
@@ -65,11 +66,11 @@ def connect(
             await session.send_custom_message("positions", _positions(run, outcome))
 
     @render.ui
-    def controls() -> Any:
+    def controls() -> TagChild:
         run = explorer()
         return views.html("controls", run=run) if run else "Open a run first, on the Start tab."
 
-    def page(template: str) -> Any:
+    def page(template: str) -> TagChild:
         run = views.needed(explorer())
         outcome = views.needed(on_screen())
         words = views.in_words(run, outcome)
@@ -78,22 +79,22 @@ def connect(
         return views.html(template, run=run, words=words, table=table, **shown)
 
     @render.ui
-    def answer() -> Any:
+    def answer() -> TagChild:
         return views.alarm(error) if (error := fault()) else page("answer")
 
     @render.ui
-    def detail() -> Any:
+    def detail() -> TagChild:
         return page("detail")
 
     _drawing(explorer, on_screen)
     return on_screen
 
 
-def _positions(run: Explorer, outcome: Outcome) -> dict[str, Any]:
+def _positions(run: Explorer, outcome: Outcome) -> dict[str, object]:
     """Where each programme's slider stands: its money as a multiple of today's, once it changes."""
     money = run.funding.by_year(outcome.future, "spending")
     later = money.columns >= outcome.scenario.since
-    found = dict[str, Any]()
+    found = dict[str, object]()
     for name, today in run.today.items():
         usual = today if today.any() else run.total
         found[name] = round(float(money.loc[name][later].sum() / usual[later].sum()), 5)
@@ -138,7 +139,7 @@ def _optimising(
             on_screen.set(task.value())
 
     @render.ui
-    def optimising() -> Any:
+    def optimising() -> TagChild:
         waiting = views.html("progress", task="Finding the best plan", cancel="cancel_optimising")
         return views.of_task(task, waiting, lambda _: None)
 
@@ -156,7 +157,7 @@ def _drawing(
     drawn = reactive.value[Any](None)
 
     @reactive.extended_task
-    async def task(run: Explorer, outcome: Outcome) -> Any:
+    async def task(run: Explorer, outcome: Outcome) -> TagChild:
         await asyncio.sleep(STILL_SECONDS)
         return await asyncio.to_thread(views.scenario_figures, run, outcome)
 
@@ -174,5 +175,5 @@ def _drawing(
             drawn.set(views.of_task(task, None))
 
     @render.ui
-    def figures() -> Any:
+    def figures() -> TagChild:
         return drawn()

@@ -47,7 +47,7 @@ class Fit:
         self.is_running = False
 
 
-def _say(**news: Any) -> None:
+def _say(**news: object) -> None:
     """Once the app has gone this fails, which ends the process."""
     print(json.dumps(news), flush=True)
 

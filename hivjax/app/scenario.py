@@ -1,6 +1,7 @@
 """What the sliders say, and the scenarios that a user has kept."""
 
 import json
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
@@ -35,7 +36,7 @@ class Scenario(Section):
     optimised: bool = False
 
     @classmethod
-    def of(cls, content: Any) -> Self:
+    def of(cls, content: Mapping[str, object]) -> Self:
         try:
             return validated(cls, content)
         except InputError as error:

@@ -9,10 +9,10 @@ import webbrowser
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import uvicorn
 from shiny import App, Inputs, Outputs, Session, reactive
+from starlette.types import ASGIApp
 
 from hivjax import limits
 from hivjax.app import comparing, downloads, exploring, layout, starting
@@ -47,7 +47,7 @@ def serve(
         uvicorn.Server(config).run([listener])
 
 
-def application(workspace: Workspace) -> Any:
+def application(workspace: Workspace) -> ASGIApp:
     def connect(input: Inputs, output: Outputs, session: Session) -> None:
         explorer = reactive.value[Explorer | None](None)
         starting.connect(input, workspace, explorer)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from shiny import Inputs, reactive, render, ui
+from shiny.ui import TagChild
 
 from hivjax.app import layout, views
 from hivjax.app.explorer import Explorer
@@ -50,7 +51,7 @@ def _opening(
             ui.update_navset("tab", selected=layout.EXPLORE)
 
     @render.ui
-    def opening() -> Any:
+    def opening() -> TagChild:
         waiting = views.html("progress", task="Opening the run. The first takes up to a minute.")
         return views.of_task(task, waiting, lambda _: None)
 
@@ -81,7 +82,7 @@ def _checking(input: Inputs, workspace: Workspace) -> Callable[[], Candidate | N
         task(partial(workspace.upload, file["name"], Path(file["datapath"])))
 
     @render.ui
-    def checks() -> Any:
+    def checks() -> TagChild:
         return views.of_task(
             task,
             views.html("progress", task="Reading the data"),
@@ -135,11 +136,11 @@ def _fitting(
             fit.cancel()
 
     @render.ui
-    def fits() -> Any:
+    def fits() -> TagChild:
         shown = {name: workspace.fits[name] for name in listed()}
         return views.html("fits", fits=shown), ui.output_ui("bars")
 
     @render.ui
-    def bars() -> Any:
+    def bars() -> TagChild:
         running = [workspace.fits[name] for name, state in progress().items() if state[-1]]
         return [views.html("progress", task=fit.task, done=fit.done) for fit in running]

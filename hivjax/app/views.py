@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import pandas as pd
 from matplotlib.figure import Figure
 from shiny import req, ui
+from shiny.ui import TagChild
 
 from hivjax import plotting
 from hivjax.app.explorer import Explorer
@@ -55,7 +56,7 @@ _TEMPLATES.globals |= {
 }
 
 
-def html(template: str, **values: Any) -> ui.HTML:
+def html(template: str, **values: object) -> ui.HTML:
     return ui.HTML(_TEMPLATES.get_template(f"{template}.html").render(values))
 
 
@@ -88,7 +89,9 @@ def notifying() -> Iterator[None]:
         ui.notification_show(ui.span(message(error)), type="error", duration=15)
 
 
-def of_task(task: Any, waiting: Any, shown: Callable[[Any], Any] = lambda result: result) -> Any:
+def of_task(
+    task: Any, waiting: TagChild, shown: Callable[[Any], Any] = lambda result: result
+) -> TagChild:
     """What stands for a Shiny task as it runs, fails or ends."""
     match task.status():
         case "running":

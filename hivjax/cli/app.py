@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -90,7 +90,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             _fail("Out of memory. Ask for fewer draws, scenarios or years.", 1)
 
 
-def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:
     """Each text once, though every step from a run to a result repeats it."""
     if str(message) not in shown:
         shown.add(str(message))

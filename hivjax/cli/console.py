@@ -50,7 +50,7 @@ def _in_ascii(character: str) -> str:
     return (bare or character.encode("ascii", "backslashreplace")).decode()
 
 
-def print_json(content: Any) -> None:
+def print_json(content: object) -> None:
     print(files.to_json(content))
 
 
@@ -85,7 +85,7 @@ def print_run(run: "Run", json: bool) -> None:
         print(f"Its tables: {run.path / 'results.xlsx'}", flush=True)
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """A table whose cells are shown as typed, with floats to six digits."""
     from rich import box
     from rich.console import Console
@@ -100,7 +100,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     Console(markup=False, emoji=False, highlight=False, width=width).print(table)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:.6g}"
     return "" if value is None else str(value)

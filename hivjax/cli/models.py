@@ -47,7 +47,7 @@ def _summary(kind: type[Model]) -> str:
     return inspect.cleandoc(kind.__doc__ or "").partition("\n")[0]
 
 
-def _facts(name: str, model: Model) -> dict[str, Any]:
+def _facts(name: str, model: Model) -> dict[str, object]:
     from hivjax.core.outputs import outputs_of
 
     return {

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from hivjax.core.curves import Linear
 from hivjax.core.model import Flow, Model, State
@@ -64,9 +65,9 @@ def delay_of(model: Model) -> float:
 
 def method_of_steps(
     solver: Solver,
-    field: Callable[[Array, Any, Any], Any],
-    history: Callable[[Array], Any],
-    z0: Any,
+    field: Callable[[Array, PyTree, PyTree], PyTree],
+    history: Callable[[Array], PyTree],
+    z0: PyTree,
     times: np.ndarray,
     jumps: Array,
     delay: float,
@@ -84,17 +85,17 @@ def method_of_steps(
     phases = np.unique([0.0, *phase_of, np.round(min(delay, elapsed[-1]), 11)])
     starts = times[0] + delay * np.arange(spans)
 
-    def shifted(first: Any, stack: Any) -> Any:
+    def shifted(first: PyTree, stack: PyTree) -> PyTree:
         return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, stack)
 
-    def stacked(phase: Array, stack: Any) -> Any:
+    def stacked(phase: Array, stack: PyTree) -> PyTree:
         lagged = shifted(history(times[0] + phase - delay), stack)
         return jax.vmap(field)(starts + phase, stack, lagged)
 
-    def repeated(tree: Any, count: int) -> Any:
+    def repeated(tree: PyTree, count: int) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
 
-    def one_pass(_: int, earlier: tuple[Any, Array]) -> tuple[Any, Array]:
+    def one_pass(_: int, earlier: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         firsts = shifted(z0, jax.tree.map(lambda leaf: leaf[-1], earlier[0]))
         return solver.integrate(stacked, firsts, phases, (jumps - times[0]) % delay)
 

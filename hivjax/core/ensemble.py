@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from hivjax.core.curves import Curve
 from hivjax.core.model import Model
@@ -101,7 +102,7 @@ class Ensemble(eqx.Module):
             varying = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(self)), rows)
         return replace(self, model=model, varying=varying)
 
-    def map(self, function: Callable[[Model], Any]) -> Any:
+    def map(self, function: Callable[[Model], PyTree]) -> PyTree:
         """`function` of every member, stacked. Meant for use under jit."""
         return jax.vmap(lambda row: function(self.member(row)))(self.varying)
 

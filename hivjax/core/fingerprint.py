@@ -18,6 +18,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from hivjax import __version__, limits
 from hivjax.core.backend.compile import QUICKLY, checks_as_nan
@@ -73,11 +74,11 @@ def difference(stored: Fingerprint, present: Fingerprint) -> str | None:
     return None
 
 
-def _equations(model: Model, t: Array, y: State, y_then: State) -> dict[str, Any]:
+def _equations(model: Model, t: Array, y: State, y_then: State) -> dict[str, PyTree]:
     """All that a model computes, each part under the words that a message gives it."""
     now = model.at(t)
     y, y_then = ({name: state[name] for name in model.compartments} for state in (y, y_then))
-    found: dict[str, Any] = {_INITIAL_STATE: model.first_state()}
+    found: dict[str, PyTree] = {_INITIAL_STATE: model.first_state()}
     if isinstance(model, DelayModel) and isinstance(now, DelayModel):
         flows = now.delayed_flows(t, y, model.at(t - model.delay), y_then)
         found["its history"] = model.state_before_start(model.start - t % model.delay)
@@ -101,12 +102,12 @@ def _probe(model: Model) -> tuple[dict[str, float], list[Any]]:
     """The checksum of each part of the equations, and the constants in them."""
     shapes = {name: y.shape for name, y in jax.eval_shape(Model.first_state, model).items()}
 
-    def inputs(points: np.ndarray, people: np.ndarray) -> tuple[Any, ...]:
+    def inputs(points: np.ndarray, people: np.ndarray) -> tuple[PyTree, ...]:
         states = (_scattered_state(when, points, shapes, people) for when in ("now", "then"))
         return _scattered_values(model, points), model.start + ELAPSED[points], *states
 
     # A new function each time: jit would remember a class's equations past a changed global.
-    def equations(model: Model, batch: tuple[Any, ...]) -> dict[str, Any]:
+    def equations(model: Model, batch: tuple[PyTree, ...]) -> dict[str, PyTree]:
         return jax.lax.map(lambda one: _equations(model._with(one[0]), *one[1:]), batch)
 
     batches = np.arange(len(ELAPSED)).reshape(-1, BATCH)
@@ -114,7 +115,7 @@ def _probe(model: Model) -> tuple[dict[str, float], list[Any]]:
     traced = jax.jit(equations).trace(model, trial)
     compiled = traced.lower().compile(QUICKLY)
 
-    def evaluate(batch: tuple[Any, ...]) -> dict[str, Any]:
+    def evaluate(batch: tuple[PyTree, ...]) -> dict[str, PyTree]:
         try:
             return jax.device_get(compiled(model, batch))
         except (jax.errors.JaxRuntimeError, ValueError):  # A callback refused a far date, say.

@@ -13,6 +13,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
 from hivjax.core.backend.compile import QUICKLY, cached_traces, checks_as_nan
 from hivjax.core.backend.jaxpr import pruned, switching_times, terms_in_time
@@ -123,12 +125,12 @@ def with_distinct_knots(model: Model) -> Model:
 
 
 @eqx.filter_custom_jvp
-def _shifted_under_grad(dates: Any, *, seed: int) -> Any:
+def _shifted_under_grad(dates: Array, *, seed: int) -> Array:
     return dates
 
 
 @_shifted_under_grad.def_jvp
-def _shifted(primals: Any, tangents: Any, *, seed: int) -> tuple[Any, Any]:
+def _shifted(primals: tuple[Array], tangents: tuple[Array], *, seed: int) -> tuple[Array, Array]:
     (dates,) = primals
     (tangent,) = tangents
     shifts = _SEPARATION * np.random.default_rng(seed).uniform(1, 2, dates.shape)
@@ -163,8 +165,13 @@ def _program(model: Model) -> tuple[Model, Callable[..., list[Any]], list[set[in
 
 
 @cached_traces
-def _traced(structure: Any, layout: Any, rest: tuple[Any, ...], shapes: tuple[Any, ...]) -> Any:
-    def gather(*leaves: Any) -> list[Any]:
+def _traced(
+    structure: jax.tree_util.PyTreeDef,
+    layout: Any,
+    rest: tuple[object, ...],
+    shapes: tuple[jax.ShapeDtypeStruct, ...],
+) -> Any:
+    def gather(*leaves: Array) -> list[Array]:
         model = eqx.combine(structure.unflatten(leaves), layout.unflatten(rest))
         # A delay's `past` is a smooth solution, sampled finely: its knots are no events.
         held = [getattr(model, f.name) for f in dataclasses.fields(model) if f.name != "past"]
@@ -179,13 +186,13 @@ def _rates_in_time(model: Model) -> tuple[Callable[[Any, State], list[Any]], Any
     """The flows as a function of time and state, with curves held still, and first arguments."""
     now = model.at(model.start)
 
-    def rates(t: Any, y: State) -> list[Any]:
+    def rates(t: Array, y: State) -> list[Array]:
         return [flow.rate for flow in now.flows(t, {name: y[name] for name in model.compartments})]
 
     return rates, jnp.full((), model.start, float), model.first_state()
 
 
-def _curve_times(tree: Any) -> Iterator[Any]:
+def _curve_times(tree: PyTree) -> Iterator[Any]:
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Curve)):
         if isinstance(node, Curve):
             yield node.times

@@ -13,6 +13,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from hivjax import limits
 from hivjax.core.curves import Curve, Steps
@@ -22,6 +23,8 @@ from hivjax.core.utils import is_traced, ratio
 from hivjax.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
     from hivjax.core.outputs import Output
     from hivjax.core.simulation import Simulation
     from hivjax.data import Demography, Observation
@@ -161,11 +164,11 @@ class Model(eqx.Module):
         """
         return {} if self.stratified_by else sex_and_area(self.groups)
 
-    def requirements(self) -> Mapping[str, Any]:
+    def requirements(self) -> Mapping[str, ArrayLike]:
         """Conditions that join several parameters: whether each holds, by its wording."""
         return {}
 
-    def priors(self) -> Mapping[str, Any]:
+    def priors(self) -> Mapping[str, "Distribution"]:
         """A numpyro distribution for each parameter that a calibration fits by default."""
         return {}
 
@@ -208,7 +211,7 @@ class Model(eqx.Module):
         """
         return None
 
-    def breakpoints(self) -> Sequence[Any]:
+    def breakpoints(self) -> Sequence[ArrayLike]:
         """Times, or arrays of times, at which the equations jump or bend sharply.
 
         The solver stops at these. Whether or not they are listed, it also stops at the knots of
@@ -223,7 +226,7 @@ class Model(eqx.Module):
         cases = {name: first[name] for name in self.infected}
         return state | {self.compartments[0]: with_people(self, first, self.compartments[0], cases)}
 
-    def __init_subclass__(cls, **settings: Any) -> None:
+    def __init_subclass__(cls, **settings: object) -> None:
         """Let a plain `start = 1990` set the default, which a dataclass would quietly ignore."""
         super().__init_subclass__(**settings)
         for field in dataclasses.fields(cls):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from hivjax.core.backend.devices import device_map
 from hivjax.core.backend.jaxpr import vmap_last_axis
@@ -85,7 +86,7 @@ def _integrate(
     `apply` turns a function of (model, t, ...) into one of (t, ...), for one model or many.
     """
 
-    def derivative(member: Any, t: Array, z: Any, lagged: Any = None) -> Any:
+    def derivative(member: Any, t: Array, z: PyTree, lagged: PyTree = None) -> PyTree:
         now = member.at(t)
         y = {name: z[0][name] for name in member.compartments}
         if lagged is None:
@@ -95,7 +96,7 @@ def _integrate(
             flows = now.delayed_flows(t, y, member.at(t - member.delay), y_then)
         return net_change(y, flows), integrands(now, t, y, flows)
 
-    def with_zero_totals(member: Model, t: Array, y: State) -> Any:
+    def with_zero_totals(member: Model, t: Array, y: State) -> PyTree:
         return y, jax.tree.map(jnp.zeros_like, derivative(member, t, (y, None))[1])
 
     unplanned = _met_as_they_come(model, solver)

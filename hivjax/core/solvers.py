@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from hivjax.core.backend.jaxpr import closure_converted
 from hivjax.core.backend.rk_fixed import NODES, Slope, StepInputs, rk_fixed
 from hivjax.core.utils import array_module
 from hivjax.errors import unknown_name
 
-Field = Callable[[Array, Any], Any]
+Field = Callable[[Array, PyTree], PyTree]
 """The derivative of a pytree `z`, given the time and `z`."""
 
 LARGEST_PACKED = 48
@@ -42,8 +43,8 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def integrate(
-        self, field: Field, z0: Any, times: np.ndarray, jumps: Array
-    ) -> tuple[Any, Array]:
+        self, field: Field, z0: PyTree, times: np.ndarray, jumps: Array
+    ) -> tuple[PyTree, Array]:
         """`z` at each of `times`, the first of which is the start, and whether that went well.
 
         No step crosses one of `jumps`. These may be traced, and the result has their gradient.
@@ -71,8 +72,8 @@ class Adaptive(Solver):
         return dataclasses.replace(self, rtol=max(self.rtol / factor**5, 1e-10))
 
     def integrate(
-        self, field: Field, z0: Any, times: np.ndarray, jumps: Array
-    ) -> tuple[Any, Array]:
+        self, field: Field, z0: PyTree, times: np.ndarray, jumps: Array
+    ) -> tuple[PyTree, Array]:
         edges, wanted = _with_jumps(*subdivide(times, 1.0), jumps)
         # If no parameter entered, XLA would work the whole solve out while compiling, for minutes.
         edges = jax.lax.optimization_barrier(edges)
@@ -80,13 +81,13 @@ class Adaptive(Solver):
         scale = sum(jnp.sum(jnp.abs(leaf)) for leaf in jax.tree.leaves(z0))
         atol = 1e-18 * jax.lax.stop_gradient(scale) + 1e-300
 
-        def piece(carry: tuple[Any, Array], ends: tuple[Array, Array]) -> tuple[Any, Any]:
+        def piece(carry: tuple[PyTree, Array], ends: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
             z, ok = carry
             left, right = ends
             length = jnp.where(ok, right - left, 0.0)  # After a failure, coast to the end.
             margin = _margin(left, length)
 
-            def rescaled(s: Any, z: Any, _: None) -> Any:
+            def rescaled(s: Any, z: PyTree, _: None) -> PyTree:
                 slope = field(left + _inside(s, margin) * length, z)
                 return jax.tree.map(lambda leaf: length * leaf, slope)
 
@@ -129,8 +130,8 @@ class FixedSteps(Solver):
         return dataclasses.replace(self, splits=self.splits * factor)
 
     def integrate(
-        self, field: Field, z0: Any, times: np.ndarray, jumps: Array
-    ) -> tuple[Any, Array]:
+        self, field: Field, z0: PyTree, times: np.ndarray, jumps: Array
+    ) -> tuple[PyTree, Array]:
         grid, wanted = _with_jumps(*subdivide(times, self.step), jumps)
         grid = _split(grid, self.splits)
         wanted = wanted * self.splits
@@ -155,12 +156,12 @@ class SplitSteps(Solver):
         return dataclasses.replace(self, splits=self.splits * factor)
 
     def integrate(
-        self, field: Field, z0: Any, times: np.ndarray, jumps: Array
-    ) -> tuple[Any, Array]:
+        self, field: Field, z0: PyTree, times: np.ndarray, jumps: Array
+    ) -> tuple[PyTree, Array]:
         grid, wanted = _with_jumps(*subdivide(times, 1.0), jumps)
 
-        def piece(z: Any, ends: tuple[Array, Array]) -> tuple[Any, Any]:
-            def step(part: Array, z: Any) -> Any:
+        def piece(z: PyTree, ends: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
+            def step(part: Array, z: PyTree) -> PyTree:
                 shares = (part + np.arange(2.0)) / self.splits
                 given, slope, unpack = step_inputs(field, z, ends[0] + shares * (ends[1] - ends[0]))
                 return unpack(rk_fixed(given, slope)[0])
@@ -181,7 +182,9 @@ def solver_named(name: str) -> Solver:
     return SOLVERS[name]
 
 
-def step_inputs(field: Field, z0: Any, grid: Any) -> tuple[StepInputs, Slope, Callable[[Any], Any]]:
+def step_inputs(
+    field: Field, z0: PyTree, grid: Any
+) -> tuple[StepInputs, Slope, Callable[[PyTree], PyTree]]:
     """The arguments of `rk_fixed` for steps along a grid, and the way from its states to `z`."""
     converted, constants = closure_converted(field, jnp.asarray(grid[0]), z0)
     lefts = grid[:-1, None]
@@ -190,7 +193,7 @@ def step_inputs(field: Field, z0: Any, grid: Any) -> tuple[StepInputs, Slope, Ca
     times = jnp.asarray(lefts + lengths[:, None] * _inside(NODES, margin))
     pack, unpack = _packing(z0)
 
-    def slope(constants: Any, t: Array, y: Any) -> Any:
+    def slope(constants: PyTree, t: Array, y: PyTree) -> PyTree:
         return pack(converted(constants, t, unpack(y)))
 
     return StepInputs(pack(z0), constants, lengths, times), slope, unpack
@@ -232,7 +235,7 @@ def _inside(shares: Any, margin: Any) -> Any:
     return array_module(shares, margin).clip(shares, margin, 1 - margin)
 
 
-def take_rows(tree: Any, index: Any) -> Any:
+def take_rows(tree: PyTree, index: Any) -> PyTree:
     """These rows of every leaf. Even spacing makes it a slice, whose gradient costs nothing."""
     if isinstance(index, np.ndarray) and len(index):
         stride = int(index[1] - index[0]) if len(index) > 1 else 1
@@ -243,11 +246,11 @@ def take_rows(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def _rows(z0: Any, later: Any, index: Any) -> Any:
+def _rows(z0: PyTree, later: PyTree, index: Any) -> PyTree:
     return take_rows(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), z0, later), index)
 
 
-def _packing(z: Any) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+def _packing(z: PyTree) -> tuple[Callable[[PyTree], PyTree], Callable[[PyTree], PyTree]]:
     """To the form in which `z` is stepped, and back: one vector if it is small, else as it is."""
     leaves = jax.tree.leaves(z)
     if sum(leaf.size for leaf in leaves) > LARGEST_PACKED:

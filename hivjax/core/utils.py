@@ -1,12 +1,14 @@
 """Small helpers: arrays that may be concrete or traced, and reports of progress."""
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from hivjax.errors import InputError
 
@@ -18,12 +20,12 @@ def no_progress(task: str, done: float) -> None:
     """The default `Progress`, which tells nobody."""
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a placeholder of jit, vmap or grad, with no value to check."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def array_module(*values: Any) -> Any:
+def array_module(*values: object) -> ModuleType:
     """NumPy, where nothing has to be compiled, unless a value is traced and needs `jax.numpy`."""
     return jnp if is_traced(values) else np
 
@@ -48,7 +50,7 @@ def ratio(part: Array, whole: Array) -> Array:
     return xp.where(empty, 0.0, part / xp.where(empty, 1.0, whole))
 
 
-def with_row(table: Any, index: Array, row: Any) -> Any:
+def with_row(table: PyTree, index: Array, row: PyTree) -> PyTree:
     """A pytree of arrays with one row of each replaced."""
 
     def leaf(rows: Array, new: Array) -> Array:

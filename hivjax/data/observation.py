@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, TypedDict, get_args
 
 from hivjax import limits
 from hivjax.data.parsing.ages import age_range
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+Sex = Literal["female", "male", "all"]
+Use = Literal["fit", "check"]
 Kind = Literal["survey", "estimate", "programme", "antenatal", "count"]
 
 CASCADE = ("aware", "art_among_aware", "art_coverage", "suppression_on_art", "viral_suppression")
@@ -74,7 +76,7 @@ class Observation:
     year: float
     indicator: str
     value: float
-    sex: Literal["female", "male", "all"] = "all"
+    sex: Sex = "all"
     residence: Literal["urban", "rural", "all"] = "all"
     lower: float | None = None
     upper: float | None = None
@@ -82,7 +84,7 @@ class Observation:
     n: float | None = None
     design_effect: float | None = None
     kind: Kind = "survey"
-    use: Literal["fit", "check"] = "fit"
+    use: Use = "fit"
     bound: Literal["below", "above"] | None = None
     age_group: str | None = None
     site: str | None = None
@@ -93,6 +95,24 @@ class Observation:
         for name in vars(self):
             _check(self, name)
         object.__setattr__(self, "stratum", dict(sorted(self.stratum.items())))
+
+
+class Fields(TypedDict, total=False):
+    """Some arguments of an `Observation`, before they are checked."""
+
+    year: float
+    indicator: str
+    value: float
+    sex: Sex
+    lower: float | None
+    upper: float | None
+    se: float | None
+    n: float | None
+    kind: Kind
+    use: Use
+    age_group: str | None
+    site: str | None
+    source: str
 
 
 def as_record(row: Observation) -> dict[str, object]:

@@ -4,7 +4,7 @@ from typing import Any
 
 from hivjax.funding import dynamics
 from hivjax.funding.history import YEARS_BEYOND
-from hivjax.funding.response import HORIZON, Response
+from hivjax.funding.response import HORIZON, MOST_CHARGE, Response
 from hivjax.funding.settings import Settings, basis
 
 
@@ -55,9 +55,10 @@ def assumptions(response: Response) -> list[str]:
         "prices leave out costs above the clinic. Whatever else a country spends is taken as a "
         "fixed cost, outside the budget.",
         _money(settings),
-        "Up to today's coverage, people served are in proportion to money. Beyond it returns "
-        "diminish. A programme reaches people of its groups' average risk, and programmes with "
-        "the same effect overlap at random. Money can move between them at once and at no cost.",
+        "Up to today's coverage, people served are in proportion to money, so nobody buys their "
+        "own condoms or care. Beyond it returns diminish. A programme reaches people of its "
+        "groups' average risk and needs no other to deliver it, and programmes with the same "
+        "effect overlap at random. Money can move between them at once and at no cost.",
         "Costs and effects are drawn from their ranges along with the fit. A cost's doubt is in "
         "how many people a change in its money gains or loses.",
         "Protected ART is paid as the plan needs it, and money beyond that buys nothing. Where ART "
@@ -72,7 +73,8 @@ def assumptions(response: Response) -> list[str]:
     if settings.objective.get("dalys"):
         texts.append(
             "So that prevention is not undervalued, the plan also counts the cost of ART after its "
-            f"end, as one DALY for every {settings.written(settings.cost_per_daly)}."
+            f"end, as one DALY for every {settings.written(settings.cost_per_daly)}, but at most "
+            f"{MOST_CHARGE} DALY for a year of ART."
         )
     patients = [one for one, is_treatment in zip(each, treats, strict=True) if is_treatment]
     if not all(one.protected for one in patients):

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from hivjax.core import Ensemble, Model, Output, Progress, parameter
+from hivjax.core import Ensemble, Flow, Model, Output, Progress, parameter
+from hivjax.core.model import State
 from hivjax.errors import InputError, unknown_name, warn
 from hivjax.funding.dynamics import MEAN, TALLIES
 from hivjax.funding.response import Response
@@ -44,7 +45,7 @@ def _columns(names: Sequence[str]) -> Model:
         def initial_state(self) -> Mapping[str, Any]:
             return {}
 
-        def flows(self, t: Array, y: Any) -> Sequence[Any]:
+        def flows(self, t: Array, y: State) -> Sequence[Flow]:
             return ()
 
     return Columns()

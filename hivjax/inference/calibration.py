@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
+from numpyro.distributions import Distribution
 
 from hivjax import limits
 from hivjax.core import Model, Progress, no_progress
@@ -42,7 +43,7 @@ def calibrate(
     model: Model,
     observations: Iterable[Observation],
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Distribution | None] | None = None,
     method: Literal["nuts", "laplace", "prior"] = "nuts",
     chains: int = 4,
     draws: int | None = None,
@@ -111,7 +112,7 @@ def numpyro_model(
     model: Model,
     observations: Iterable[Observation],
     *,
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, Distribution | None] | None = None,
     solver: str = "fixed",
 ) -> Callable[..., Model]:
     """What `calibrate` samples, as a function for numpyro's MCMC, SVI and Predictive.
@@ -248,7 +249,7 @@ def _compile_ahead(
     progress: Progress,
 ) -> None:
     """Set XLA to work on all that a fit will need, while Python gets on with its first steps."""
-    programs: list[Callable[[], Any]] = [log_posterior.points]
+    programs: list[Callable[[], object]] = [log_posterior.points]
     if chains:
         programs += [
             log_posterior.energy,

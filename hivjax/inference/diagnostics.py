@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -143,7 +144,7 @@ def leave_one_out(pointwise: np.ndarray) -> tuple[dict[str, float], np.ndarray]:
 
 
 @contextmanager
-def _arviz() -> Iterator[Any]:
+def _arviz() -> Iterator[ModuleType]:
     """ArviZ without its warnings, whose causes we report in our own words."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -217,9 +218,11 @@ def badly_missed(fit: pd.DataFrame, name: Callable[[Any], str] = describe) -> st
         f"{name(r)} is {figure(r.observed)} in the data and {figure(r.median)} in the model"
         for r in missed.head(MISSES_LISTED).itertuples()
     )
+    if len(missed) > MISSES_LISTED:
+        worst += "; and others"
     return (
         f"The fit badly misses {len(missed)} of {len(rows)} fitted rows, by more than {limit:.1f} "
-        f"standard errors: {worst}{'; and others' * (len(missed) > MISSES_LISTED)}. Such a row can "
+        f"standard errors: {worst}. Such a row can "
         "distort the whole fit. Check its date, unit and error, and that the model can reach it."
     )
 

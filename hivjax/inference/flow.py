@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jaxtyping import PyTree
 
 from hivjax.core.backend.compile import compiled, unfused
 from hivjax.inference.laplace import Affine, EnergyAndGradient
@@ -160,14 +161,14 @@ def _trained(layers: Layers, points: Array, gradients: Array, batches: Array) ->
         optax.clip_by_global_norm(1.0), optax.adamw(schedule, weight_decay=WEIGHT_DECAY)
     )
 
-    def with_weights(weights: Any) -> Layers:
+    def with_weights(weights: PyTree) -> Layers:
         pairs = zip(layers, weights, strict=True)
         return tuple(layer._replace(weights=own) for layer, own in pairs)
 
-    def loss(weights: Any, rows: Array) -> Array:
+    def loss(weights: PyTree, rows: Array) -> Array:
         return _score_gap(with_weights(weights), points[rows], gradients[rows])
 
-    def step(carry: Any, rows: Array) -> tuple[Any, None]:
+    def step(carry: PyTree, rows: Array) -> tuple[PyTree, None]:
         weights, state = carry
         updates, state = optimiser.update(jax.grad(loss)(weights, unfused(rows)), state, weights)
         return (optax.apply_updates(weights, updates), state), None

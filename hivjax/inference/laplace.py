@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 EnergyAndGradient = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """Minus a log density, with its gradient: at one point, or at each row of an array."""
@@ -130,9 +131,9 @@ def unvisited(function: EnergyAndGradient, modes: Sequence[Mode], draws: np.ndar
     return [mode for mode in modes if not all(visits(chain, mode.laplace) for chain in draws)]
 
 
-def _multistart(function: EnergyAndGradient, draws: np.ndarray) -> list[Any]:
+def _multistart(function: EnergyAndGradient, draws: np.ndarray) -> list[OptimizeResult]:
     """Local searches until Boender and Rinnooy Kan's (1987) rule expects no further mode."""
-    searches: list[Any] = []
+    searches: list[OptimizeResult] = []
     for count, start in enumerate(_starts(function, draws)[:MOST_STARTS], start=1):
         searches.append(_descend(function, start))
         if sum(search.nfev for search in searches) < FEWEST_GRADIENTS:
@@ -164,22 +165,22 @@ def _starts(function: EnergyAndGradient, draws: np.ndarray) -> np.ndarray:
     return points[list(dict.fromkeys(itertools.chain(*turns)))]
 
 
-def _descend(function: EnergyAndGradient, start: np.ndarray) -> Any:
+def _descend(function: EnergyAndGradient, start: np.ndarray) -> OptimizeResult:
     from scipy.optimize import minimize
 
     return minimize(function, start, jac=True, method="BFGS", options={"gtol": 1e-3})
 
 
-def _distinct(searches: Sequence[Any]) -> list[Any]:
+def _distinct(searches: Sequence[OptimizeResult]) -> list[OptimizeResult]:
     """The lowest search to have ended at each place."""
-    ends: list[Any] = []
+    ends: list[OptimizeResult] = []
     for search in sorted(searches, key=lambda search: search.fun):
         if all(np.abs(search.x - end.x).max() > SAME_MODE for end in ends):
             ends.append(search)
     return ends
 
 
-def _confirmed(searches: Sequence[Any], end: Any) -> bool:
+def _confirmed(searches: Sequence[OptimizeResult], end: OptimizeResult) -> bool:
     return sum(search.fun < end.fun + 1 for search in searches) >= CONFIRMATIONS
 
 

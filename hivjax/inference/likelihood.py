@@ -238,7 +238,9 @@ def _unusable(row: Observation, why: str) -> ErrorModel:
 
 
 def nuisance_priors(
-    errors: Sequence[ErrorModel], stated: Mapping[str, Any], names: Collection[str] = ()
+    errors: Sequence[ErrorModel],
+    stated: Mapping[str, dist.Distribution | None],
+    names: Collection[str] = (),
 ) -> dict[str, Any]:
     """Priors for the parameters that describe the data: those `stated`, or else assumed ones.
 

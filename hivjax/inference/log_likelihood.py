@@ -1,8 +1,8 @@
 """The log likelihood of all the fitted rows, from arrays with an entry for each."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -68,7 +68,7 @@ class Likelihood(eqx.Module):
         errors = [*errors, *[ErrorModel("unknown", False, 1.0)] * extra]
         sites = [f"{row.site} {row.residence}" for row in rows] + [""] * extra
 
-        def masks(field: str, names: Any) -> dict[str, np.ndarray]:
+        def masks(field: str, names: Iterable[str]) -> dict[str, np.ndarray]:
             return {k: np.array([getattr(e, field) == k for e in errors]) for k in sorted(names)}
 
         def named(*prefixes: str) -> list[str]:
@@ -118,7 +118,7 @@ class Likelihood(eqx.Module):
         spreads = [jnp.log(sd)] if self.by_fitted_error or self.by_dispersion else []
         return Terms(total, pointwise, jnp.concatenate([residuals, *spreads]))
 
-    def _dispersed(self, binomial: Array, dispersion: Any) -> Array:
+    def _dispersed(self, binomial: Array, dispersion: Array | float) -> Array:
         """The extended quasi-likelihood (Nelder and Pregibon 1987), which divides the deviance."""
         share = jnp.clip(self.value, TINY, 1 - TINY)
         saturated = self.log_ways + self.n * (
@@ -127,7 +127,7 @@ class Likelihood(eqx.Module):
         return saturated + (binomial - saturated) / dispersion - jnp.log(dispersion) / 2
 
     def _independent(
-        self, family: str, mean: Array, z: Array, sd: Array, nuisance: Any
+        self, family: str, mean: Array, z: Array, sd: Array, nuisance: Mapping[str, Array]
     ) -> tuple[Array, Array]:
         """Each row's log likelihood, and its residual on a scale with a variance of about 1."""
         if family == "normal":

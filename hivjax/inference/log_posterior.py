@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
+from jaxtyping import PyTree
+from numpyro.distributions import Distribution
 
 from hivjax.core import Curve, Model
 from hivjax.core.backend.compile import compiled, unfused
@@ -31,7 +33,7 @@ from hivjax.inference.priors import Priors
 from hivjax.inference.readout import Readout, Selection
 from hivjax.inference.transport import TransportMap
 
-LogDensity = Callable[[Array], tuple[Array, Any]]
+LogDensity = Callable[[Array], tuple[Array, PyTree]]
 """From a vector to its log density, which is minus infinity to reject it, and any by-products."""
 
 ROWS_A_CALL = 32
@@ -89,7 +91,7 @@ class LogPosterior(eqx.Module):
         cls,
         model: Model,
         rows: Sequence[Observation],
-        priors: Mapping[str, Any],
+        priors: Mapping[str, Distribution | None],
         solver: str = "fixed",
         operator: ObservationOperator | None = None,
     ) -> Self:
@@ -319,16 +321,16 @@ def energy_and_gradient(log_density: LogDensity, transport: TransportMap) -> Ene
 
 
 def _batched(
-    function: Callable[..., Any], held: tuple[Any, ...], size: int, wanted: Callable[[Any], Any]
+    function: Callable[..., Any], held: tuple[PyTree, ...], size: int, wanted: Callable[[Any], Any]
 ) -> Callable[[np.ndarray], Any]:
     """The `wanted` part of `function(*held, row)` for any number of rows, compiled once."""
     run = compiled(map_rows, (function, held), np.zeros((ROWS_A_CALL, size)), np.int32(0))
 
-    def of_few(rows: np.ndarray) -> Any:
+    def of_few(rows: np.ndarray) -> PyTree:
         found = run(np.resize(rows, (ROWS_A_CALL, size)), np.int32(len(rows)))
         return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(rows)], wanted(found))
 
-    def of_many(x: np.ndarray) -> Any:
+    def of_many(x: np.ndarray) -> PyTree:
         rows = x.reshape(-1, size)
         parts = in_threads(of_few, np.array_split(rows, -(-len(rows) // ROWS_A_CALL)))
         return jax.tree.map(
@@ -339,14 +341,16 @@ def _batched(
     return of_many
 
 
-def map_rows(function: Callable[..., Any], held: tuple[Any, ...], rows: Array, used: Array) -> Any:
+def map_rows(
+    function: Callable[..., PyTree], held: tuple[PyTree, ...], rows: Array, used: Array
+) -> PyTree:
     """A CPU takes only the first `used` rows, in turn. An accelerator takes them all at once."""
     one = jax.jit(lambda z: function(*held, z))  # Traced once, for its shapes and for the loop.
     shapes = one.eval_shape(rows[0])
     if jax.local_devices()[0].platform != "cpu":
         return jax.vmap(one)(rows)
 
-    def fill(at: Array, table: Any) -> Any:
+    def fill(at: Array, table: PyTree) -> PyTree:
         return with_row(table, at, one(rows[at]))
 
     empty = jax.tree.map(lambda leaf: jnp.zeros((len(rows), *leaf.shape), leaf.dtype), shapes)

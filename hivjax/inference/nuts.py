@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 from numpyro.infer.hmc import hmc
 from numpyro.infer.hmc_util import dual_averaging
 from numpyro.infer.util import ParamInfo
@@ -198,7 +199,7 @@ def advance(
     begin, transition = hmc(_energy(log_density, transport), algo="NUTS")
     begin_tuning, tune = dual_averaging(gamma=0.2)
 
-    def step(carry: Any, _: None) -> tuple[Any, Draws]:
+    def step(carry: PyTree, _: None) -> tuple[PyTree, Draws]:
         state, averaging, log_step = carry
         sized = state.adapt_state._replace(step_size=jnp.exp(log_step))
         state = transition(state._replace(adapt_state=sized))

@@ -68,7 +68,7 @@ def stratum_text(stratum: Mapping[str, str] | str) -> str:
 
 
 def series_title(
-    label: str, sex: str, residence: str, ages: str = "all", stratum: Iterable[Any] = ()
+    label: str, sex: str, residence: str, ages: str = "all", stratum: Iterable[tuple[str, str]] = ()
 ) -> str:
     """Such as "Prevalence, urban women 15-24, risk high"."""
     who = " ".join(word for word in (residence, _PEOPLE.get(sex, sex), ages) if word != "all")

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
+from jaxtyping import PyTree
 from numpyro.distributions.transforms import biject_to
 from scipy.special import betaln
 
@@ -39,10 +40,15 @@ class Priors:
     distributions: tuple[dist.Distribution, ...] = field(compare=False)
     names: tuple[str, ...]
     numbers: tuple[tuple[float, ...], ...]
-    structure: Any = field(hash=False)
+    structure: jax.tree_util.PyTreeDef = field(hash=False)
 
     @classmethod
-    def of(cls, model: Model, chosen: Mapping[str, Any], nuisance: Mapping[str, Any]) -> Self:
+    def of(
+        cls,
+        model: Model,
+        chosen: Mapping[str, dist.Distribution | None],
+        nuisance: Mapping[str, dist.Distribution],
+    ) -> Self:
         """The model's own priors, overridden by `chosen`, where None fixes one; and `nuisance`."""
         if both := nuisance.keys() & model.parameters().keys():
             raise InputError(
@@ -74,7 +80,7 @@ class Priors:
         each = tuple(priors.values())
         return cls(each, tuple(priors), tuple(_numbers(each)), jax.tree.structure(each))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """Without `structure`, so that equal priors pickle alike in every process."""
         return self.named, (self._copies,)
 
@@ -114,11 +120,11 @@ class Priors:
         return jax.device_get(compiled(_sample, (self, count), drawn, seed)(drawn, seed))
 
 
-def _unexpanded(prior: Any) -> Any:
+def _unexpanded(prior: dist.Distribution) -> dist.Distribution:
     return prior.base_dist if isinstance(prior, dist.ExpandedDistribution) else prior
 
 
-def _log_prob(prior: Any, value: Array) -> Array:
+def _log_prob(prior: dist.Distribution, value: Array) -> Array:
     """numpyro's, except for a beta, whose constant some versions of XLA take 20 s to fold."""
     if type(base := _unexpanded(prior)) is not dist.Beta:
         return prior.log_prob(value)
@@ -127,7 +133,9 @@ def _log_prob(prior: Any, value: Array) -> Array:
     return (a - 1) * jnp.log(value) + (b - 1) * jnp.log1p(-value) - betaln(a, b)
 
 
-def _by_numpy(prior: Any, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray | None:
+def _by_numpy(
+    prior: dist.Distribution, rng: np.random.Generator, shape: tuple[int, ...]
+) -> np.ndarray | None:
     """Draws from a common family, for which numpyro's sampler would take seconds to compile."""
     if type(base := _unexpanded(prior)) not in _IN_NUMPY:
         return None
@@ -150,7 +158,7 @@ def _sample(
     return x, jax.vmap(priors.constrain)(x)[0]
 
 
-def _numbers(tree: Any) -> Iterator[tuple[float, ...]]:
+def _numbers(tree: PyTree) -> Iterator[tuple[float, ...]]:
     """The arrays within distributions, in an order that is the same in every process."""
     for leaf in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, dist.Distribution)):
         if isinstance(leaf, dist.Distribution):
@@ -159,7 +167,7 @@ def _numbers(tree: Any) -> Iterator[tuple[float, ...]]:
             yield tuple(np.ravel(leaf).astype(float).tolist())
 
 
-def _shaped(name: str, prior: Any, shape: tuple[int, ...]) -> dist.Distribution:
+def _shaped(name: str, prior: dist.Distribution, shape: tuple[int, ...]) -> dist.Distribution:
     if not isinstance(prior, dist.Distribution) or prior.is_discrete:
         raise InputError(
             f"The prior for {name} must be a continuous numpyro distribution, such as "

@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from hivjax.core import Model
-from hivjax.core.model import net_change, strata_of
+from hivjax.core.model import State, net_change, strata_of
 from hivjax.core.outputs import Quantity, counts_at, cumulative_rates, no_totals, outputs_of
 from hivjax.core.solve import Path, solve
 from hivjax.core.solvers import FixedSteps, Solver
@@ -109,7 +110,7 @@ class Readout(eqx.Module):
             fitted, shown = (t.filled(model, *path[:2]) for t in (self.fitted, self.shown))
             return fitted, shown, path.ok
 
-        def slope(t: Any, y: Any) -> Any:
+        def slope(t: Any, y: State) -> tuple[State, dict[str, Array]]:
             now = model.at(t)
             y = {name: y[name] for name in model.compartments}
             flows = now.flows(t, y)
@@ -123,7 +124,7 @@ class Readout(eqx.Module):
         return fitted, shown, path.ok
 
 
-def _hermite(times: np.ndarray, path: Path, slopes: Any, dates: np.ndarray) -> Any:
+def _hermite(times: np.ndarray, path: Path, slopes: PyTree, dates: np.ndarray) -> PyTree:
     """The states and totals at `dates`, by cubic Hermite interpolation between even `times`."""
     span = times[1] - times[0]
     # As matrices of (date, time), since the gradient of a product is far cheaper than a gather's.

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from hivjax.report import futures, wording
 from hivjax.report.funding import HARMS, Funding, group_name
 from hivjax.report.funding_figures import money_figure, plan_money_figure
+from hivjax.report.futures import Answer
 from hivjax.report.results import Results
 from hivjax.report.summary import who_loses
 from hivjax.report.wording import interval, listing, lower, negated
@@ -46,7 +47,7 @@ def averted_tile(averted: Mapping[str, float], noun: str) -> Tile:
     return Tile(interval(averted), f"fewer {noun}")
 
 
-def funding_tiles(funding: Funding, future: Mapping[str, Any]) -> list[Tile]:
+def funding_tiles(funding: Funding, future: Answer) -> list[Tile]:
     within, *beyond = futures.periods(future)
     tiles = [Tile(funding.money(future["cost"] / len(future["years"])), "a year, on average")]
     for harm in ("infections", "deaths"):
@@ -56,7 +57,8 @@ def funding_tiles(funding: Funding, future: Mapping[str, Any]) -> list[Tile]:
             year = futures.followed(future)["years"][-1]
             tile = tile._replace(later=f"{median} by {year}{bracket}{ends}")
         tiles.append(tile)
-    return [*tiles, averted_tile(within.averted["dalys"], "healthy years lost (DALYs, discounted)")]
+    dalys = "healthy years lost, then and later (DALYs, discounted)"
+    return [*tiles, averted_tile(within.averted["dalys"], dalys)]
 
 
 def _of_funding(funding: Funding) -> Brief:
@@ -82,7 +84,7 @@ def _of_funding(funding: Funding) -> Brief:
     )
 
 
-def _of_rates(results: Results, plan: Mapping[str, Any]) -> Brief:
+def _of_rates(results: Results, plan: Answer) -> Brief:
     settings = results.study["plan"]
     time = plan["paths"]["time"]
     span = f"{wording.date(time[0])} to {time[-1]:.0f}"

@@ -13,6 +13,9 @@ from hivjax.report.wording import joined, lower, upper
 if TYPE_CHECKING:
     from hivjax.report.funding import Funding
 
+# Money or coverage above this share of today's is as good as kept.
+KEPT = 0.95
+
 
 @dataclass(frozen=True)
 class Comparators:
@@ -73,7 +76,8 @@ class Comparators:
         for cut in self.funding.cuts:
             name = upper(self.funding.cut_in_words(cut))
             others = self.rivals(cut) if cut is self.funding.middle_cut else self.usual(cut)
-            for label, future in (others | {"The best plan": cut}).items():
+            best = "The best plan" if cut["evidence"]["converged"] else "An unconverged plan"
+            for label, future in (others | {best: cut}).items():
                 yield f"{name}: {lower(label)}", future
 
     def beside_usual(self, plan: Answer) -> str:
@@ -87,15 +91,33 @@ class Comparators:
         )
 
     def caveat(self, plan: Answer) -> str:
-        if futures.comparator(plan).keeps_protected or not (
-            self.funding.is_cut(plan) and self.funding.protected
-        ):
+        """What makes the comparator worse than its name suggests."""
+        if not self.funding.is_cut(plan) or not self.funding.protected:
             return ""
+        if futures.comparator(plan).keeps_protected:
+            return self._falling_coverage(futures.comparator(plan).future)
         protected = self.funding.names(self.funding.protected)
         return (
             f"That comparison, from an earlier version of hivjax, cuts {protected} too, so it "
             "overstates what the plan gains."
         )
+
+    def _falling_coverage(self, future: Answer) -> str:
+        """A protected programme keeps today's money, even if a cut makes more people need it."""
+        texts = []
+        for row in future["programme_years"]:
+            name = row["programme"]
+            is_kept = name in self.funding.protected and name not in self.funding.treatments
+            if not is_kept or row["year"] != future["years"][-1]:
+                continue
+            is_paid = row["spending"] >= KEPT * row["status_quo_spending"]
+            if is_paid and row["coverage"] < KEPT * row["status_quo_coverage"]:
+                texts.append(
+                    f"In that comparison {lower(self.funding.label(name))} keeps its money, but "
+                    f"more people need it: it reaches {row['coverage']:.0%} of them in "
+                    f"{row['year']}, not {row['status_quo_coverage']:.0%}."
+                )
+        return joined(*texts)
 
     def is_its_comparator(self, plan: Answer) -> bool:
         table = self.funding.yearly(plan)
@@ -148,5 +170,6 @@ class Comparators:
         often = "all" if chance == 1 else f"{min(chance, 0.99):.0%}"
         return (
             f"In {often} of the futures that we tried, the plan does better than {rival}. Those "
-            "futures span what the surveys, costs and effects leave open."
+            "futures span what the surveys, costs and effects leave open, but take today's "
+            "coverage as known."
         )

@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hivjax import plotting
 from hivjax.plotting import BLUE, GREEN, GREY, RED, plain
+from hivjax.report.futures import Answer
 from hivjax.report.results import Results
 
 
@@ -27,7 +28,7 @@ def projection_figure(results: Results) -> Figure:
     return figure
 
 
-def plan_figure(results: Results, plan: Mapping[str, Any]) -> Figure:
+def plan_figure(results: Results, plan: Answer) -> Figure:
     """The plan beside the status quo: infections, spending, and each programme's coverage."""
     named = dict.fromkeys(programme.coverage for programme in results.programmes)
     coverages = [name for name in named if name and name in plan["paths"]]
@@ -46,7 +47,7 @@ def plan_figure(results: Results, plan: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def groups_figure(results: Results, plans: Mapping[str, Mapping[str, Any]]) -> Figure:
+def groups_figure(results: Results, plans: Mapping[str, Answer]) -> Figure:
     """Infections and deaths averted in each group, under one plan or beside another."""
     groups = list(next(iter(plans.values()))["averted_by_group"])
     height = 1.2 + 0.22 * len(groups) * (1 + len(plans)) / 1.5
@@ -71,7 +72,7 @@ def groups_figure(results: Results, plans: Mapping[str, Mapping[str, Any]]) -> F
     return figure
 
 
-def rules_figure(results: Results, comparison: Mapping[str, Any]) -> Figure:
+def rules_figure(results: Results, comparison: Answer) -> Figure:
     """Infections averted by the plan and by each rule."""
     rows = [row for row in comparison["rows"] if not row["refused"] and row["name"] != "status_quo"]
     named = {results.rule_name(row["name"]): row for row in rows} | {
@@ -90,7 +91,7 @@ def rules_figure(results: Results, comparison: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def frontier_figure(results: Results, frontier: Mapping[str, Any]) -> Figure:
+def frontier_figure(results: Results, frontier: Answer) -> Figure:
     figure, panels = plotting.panels(2, size=(4.4, 2.9))
     costs = [point["cost"] for point in frontier["points"]]
     now = frontier["status_quo"]
@@ -110,7 +111,7 @@ def frontier_figure(results: Results, frontier: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def _coverage(axes: Axes, results: Results, plan: Mapping[str, Any], output: str) -> None:
+def _coverage(axes: Axes, results: Results, plan: Answer, output: str) -> None:
     """A line for each group that has any coverage, or for everybody if they are too many."""
     after = plan["paths"]
     before = plan["status_quo"]["paths"]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from hivjax.data.parsing.units import Currency
 from hivjax.funding.settings import SET_BY_USER
-from hivjax.report import futures
+from hivjax.report import futures, wording
 from hivjax.report.analyses import Analyses
 from hivjax.report.comparators import Comparators
 from hivjax.report.futures import Answer as Answer
@@ -19,6 +19,8 @@ from hivjax.text import words
 # A smaller move than this share of the budget is not worth a sentence, and this many are named.
 NOTABLE = 0.004
 NAMED = 3
+# A programme that serves less than this share of today's people has stopped.
+ENDED = 0.01
 # A budget within this share of today's is today's.
 SAME_BUDGET = 5e-4
 HARMS = {"infections": "infections", "deaths": "HIV deaths", "dalys": "DALYs"}
@@ -184,7 +186,7 @@ class Funding:
         if shortfall:
             steps.append(shortfall)
         elif self.has_all_art(art):
-            steps.append("Pay for ART for all who need it.")
+            steps.append("Pay for ART for all who come for it.")
         elif art:
             steps.append(f"Pay for {self.names(art)} as it is needed.")
         if moved.empty:
@@ -249,8 +251,19 @@ class Funding:
         if not losses:
             return f"No group has more infections or deaths than with {beside}, on average."
         if len(losses) == len(future["averted_by_group"]):
-            return f"Every group is worse off than with {beside}."
+            return f"Every group is worse off than with {beside}, in infections or deaths."
         return f"Worse off than with {beside}: {'; '.join(losses)}."
+
+    def losers_of_other_cuts(self) -> str:
+        """Who is worse off under each cut that is not shown in full, which a total can hide."""
+        texts = []
+        for cut in self.cuts:
+            losers = list(map(group_name, cut["worse_off"]))
+            if losers and cut is not self.middle_cut:
+                is_all = len(losers) == len(cut["averted_by_group"])
+                who = "every group" if is_all else listing(losers)
+                texts.append(f"Worse off with {self.cut_in_words(cut)} and its best plan: {who}.")
+        return joined(*texts)
 
     def later_harm(self, future: Answer) -> str:
         """Those who are infected during a plan mostly fall ill after it."""
@@ -267,8 +280,8 @@ class Funding:
         table = self.yearly(plan).drop(self.art.as_needed(plan))
         protected = pd.Series(table.index.isin(self.protected), table.index)
         left = table["people"] / table["status_quo_people"]
-        ended = left.index[(left < 0.01) & ~protected]
-        shrunk = table[left.between(0.01, 0.9) & ~protected]
+        ended = left.index[(left < ENDED) & ~protected]
+        shrunk = table[left.between(ENDED, 0.9) & ~protected]
         largest = (shrunk["spending"] - shrunk["status_quo_spending"]).nsmallest(NAMED - 1)
         texts = []
         for name in [*left.index[(left < 0.98) & protected], *largest.index]:
@@ -283,7 +296,18 @@ class Funding:
             sentences.append(f"In an average year there are {listing(texts)}.")
         if len(ended):
             sentences.append(f"It ends {listing(lower(self.label(name)) for name in ended)}.")
-        return " ".join(sentences)
+        return joined(*sentences, self._pauses(plan, left.index.difference(ended, sort=False)))
+
+    def _pauses(self, plan: Answer, programmes: pd.Index) -> str:
+        """The years in which a plan stops some programmes, which their average years hide."""
+        left = self.by_year(plan, "people") / self.by_year(plan, "status_quo_people")
+        is_stopped = left.loc[programmes] < ENDED
+        pauses = [
+            f"{lower(self.label(str(name)))} in {wording.years(row.index[row])}"
+            for name, row in is_stopped.iterrows()
+            if row.any()
+        ]
+        return f"It stops {'; '.join(pauses)}." if pauses else ""
 
     def prices(self) -> str:
         """Whose they are, and how much of today's money rests on them."""

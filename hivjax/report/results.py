@@ -1,6 +1,6 @@
 """What a report is made from: only what a run folder stores, so it needs no model."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from hivjax.inference.diagnostics import MISSES_LISTED, badly_missed
 from hivjax.report import wording
 from hivjax.report.estimates import Estimates, People
 from hivjax.report.funding import Funding
+from hivjax.report.futures import Answer
 from hivjax.report.misses import MISS, Total, missed_totals, poor_as_a_whole
 from hivjax.text import words
 
@@ -22,6 +23,8 @@ UNCONVERGED = (
     "The search for a plan has not converged, so a better one may exist. Do not act on it as it "
     "stands: run the study with another seed, or with fewer periods or constraints."
 )
+# The warnings of a plan that should change the decision.
+DECISIVE = (UNCONVERGED, HELD_BACK)
 
 
 class Label(NamedTuple):
@@ -112,7 +115,7 @@ class Results:
     def rule_name(self, name: str) -> str:
         return self.heading(name) + ("" if name in ("status_quo", "everyone_alike") else " first")
 
-    def losers(self, plan: Mapping[str, Any]) -> str:
+    def losers(self, plan: Answer) -> str:
         """The groups that a plan leaves worse off."""
         if len(plan["worse_off"]) == len(plan["averted_by_group"]):
             return "every group" if len(plan["worse_off"]) > 1 else "people as a whole"
@@ -160,9 +163,7 @@ class Results:
             if (parameter := each["parameter"]) in plan["plan"]
         ]
 
-    def controls(
-        self, plan: Mapping[str, Any], status_quo: Mapping[str, Any], statistic: str = "median"
-    ) -> pd.DataFrame:
+    def controls(self, plan: Answer, status_quo: Answer, statistic: str = "median") -> pd.DataFrame:
         """A row for each period and control of a stored plan, beside the status quo."""
         by_parameter = {programme.parameter: programme for programme in self.programmes}
         shape = len(plan["periods"]), len(plan["controls"])
@@ -286,8 +287,8 @@ class Results:
 
     @cached_property
     def alerts(self) -> list[str]:
-        """What a reader must know before any result: of the plan's search, then of the fit."""
-        first = [text for text in self.plan_warnings if text == UNCONVERGED]
+        """What a reader must know before any result: of the plan, then of the fit."""
+        first = [text for text in self.plan_warnings if text in DECISIVE]
         texts = dict.fromkeys((*first, *self.posterior.warnings, *self.decisive_misses))
         return [text for text in texts if text not in self.smaller_misses]
 
@@ -300,7 +301,7 @@ class Results:
     def opening_cautions(self) -> list[str]:
         """What needs care in the data, the demography and the plan's further questions."""
         texts = [text for text in self.manifest["warnings"] if text not in self.alerts]
-        return [*texts, *(text for text in self.plan_warnings if text != UNCONVERGED)]
+        return [*texts, *(text for text in self.plan_warnings if text not in DECISIVE)]
 
     @cached_property
     def plan_warnings(self) -> list[str]:
@@ -320,10 +321,10 @@ class Results:
             found.append(HELD_BACK)
         return found + unmet
 
-    def searches(self) -> Iterator[tuple[str, Mapping[str, Any]]]:
+    def searches(self) -> Iterator[tuple[str, Answer]]:
         """How the search for each plan of rates ended, under the name of its question."""
 
-        def within(answer: Any, name: str) -> Iterator[tuple[str, Mapping[str, Any]]]:
+        def within(answer: object, name: str) -> Iterator[tuple[str, Answer]]:
             if isinstance(answer, dict) and "evidence" in answer:
                 detail = answer.get("name") or (
                     answer.get("budget") and self.money(answer["budget"])
@@ -337,7 +338,7 @@ class Results:
             yield from within(answer, name) if name != "rules" else ()
 
 
-def spending(plan: Mapping[str, Any], account: str) -> float | None:
+def spending(plan: Answer, account: str) -> float | None:
     """A plan's mean spending on a programme, or on the part of it that `account` names."""
     parts = [
         sum_ for name, sum_ in plan["spending"].items() if f"{name}.".startswith(f"{account}.")
@@ -345,7 +346,7 @@ def spending(plan: Mapping[str, Any], account: str) -> float | None:
     return sum(parts) if parts else None
 
 
-def _unconverged(answer: Any) -> bool:
+def _unconverged(answer: object) -> bool:
     """Whether an answer holds, at any depth, a plan whose search has not converged."""
     if not isinstance(answer, dict | list):
         return False
@@ -354,13 +355,13 @@ def _unconverged(answer: Any) -> bool:
     return answer.get("converged") is False or any(map(_unconverged, answer.values()))
 
 
-def _rates(plan: Mapping[str, Any]) -> np.ndarray:
+def _rates(plan: Answer) -> np.ndarray:
     """By period and control."""
     count = len(plan["periods"])
     return np.hstack([np.reshape(values, (count, -1)) for values in plan["plan"].values()])
 
 
-def _undeclared_programmes(plan: Mapping[str, Any]) -> list[dict[str, Any]]:
+def _undeclared_programmes(plan: Answer) -> list[dict[str, Any]]:
     """For a run that did not store its programmes: a plan lists them in one order throughout."""
     names = dict.fromkeys(account.partition(".")[0] for account in plan["spending"])
     coverages = [name for name in plan["final_coverage"] if "." not in name]

@@ -1,10 +1,13 @@
 """A worksheet of headings, paragraphs, tables and native charts."""
 
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import pandas as pd
+from xlsxwriter import Workbook
+from xlsxwriter.chart import Chart
+from xlsxwriter.format import Format
 
 from hivjax import spreadsheets
 from hivjax.plotting import BLUE, COLOURS, GREY
@@ -16,16 +19,19 @@ PLAIN = "General"
 _CHARACTERS_A_LINE = 120
 _WIDTH = 14
 
+NumberFormats = str | Callable[[Sequence[object], int], str]
+"""One number format, or a function of a row and a column's place that gives one."""
+
 
 class Sheet:
     """A worksheet that is filled from the top."""
 
-    def __init__(self, book: Any, title: str, widths: Sequence[int]) -> None:
+    def __init__(self, book: Workbook, title: str, widths: Sequence[int]) -> None:
         self.book = book
         self.title = title
         self.row = 0
         self.sheet = book.add_worksheet(title)
-        self._styles = dict[str, Any]()
+        self._styles: dict[str, Format] = {}
         self._widths = dict(enumerate(widths))
         self.sheet.set_column(0, 60, _WIDTH)
         for column, width in enumerate(widths):
@@ -33,7 +39,7 @@ class Sheet:
         self.sheet.set_landscape()
         self.sheet.fit_to_pages(1, 0)
 
-    def style(self, **properties: Any) -> Any:
+    def style(self, **properties: object) -> Format:
         if (key := repr(properties)) not in self._styles:
             self._styles[key] = self.book.add_format(properties)
         return self._styles[key]
@@ -42,7 +48,7 @@ class Sheet:
         self.sheet.write_string(self.row, 0, text, self.style(bold=True, font_size=13))
         self.row += 1
 
-    def paragraphs(self, texts: Iterable[str], across: int, **properties: Any) -> None:
+    def paragraphs(self, texts: Iterable[str], across: int, **properties: object) -> None:
         style = self.style(text_wrap=True, valign="top", **properties)
         for text in texts:
             self.sheet.merge_range(self.row, 0, self.row, across, "", style)
@@ -52,9 +58,11 @@ class Sheet:
         self.row += 1
 
     def table(
-        self, header: Sequence[Any], rows: Iterable[Sequence[Any]], formats: Any = COUNT
+        self,
+        header: Sequence[object],
+        rows: Iterable[Sequence[Any]],
+        formats: NumberFormats = COUNT,
     ) -> range:
-        """`formats` is one number format, or a function of a row and a column's place."""
         for column, title in enumerate(header):
             spreadsheets.write_cell(
                 self.sheet, self.row, column, title, self.style(**spreadsheets.HEADER)
@@ -89,7 +97,7 @@ class Sheet:
         if long:
             self.sheet.set_row(self.row, 15 * max(long))
 
-    def frame(self, table: pd.DataFrame, formats: Any) -> None:
+    def frame(self, table: pd.DataFrame, formats: NumberFormats) -> None:
         self.table(list(table.columns), table.to_dict("split")["data"], formats)
         self.sheet.freeze_panes(1, 0)
         self.sheet.autofilter(0, 0, len(table), table.shape[1] - 1)
@@ -124,7 +132,7 @@ class Sheet:
         chart.set_y_axis({"num_format": "#,##0", "min": 0})
         self._place(chart, title, 18)
 
-    def _place(self, chart: Any, title: str, rows: float) -> None:
+    def _place(self, chart: Chart, title: str, rows: float) -> None:
         chart.set_title({"name": title, "name_font": {"size": 12}})
         chart.set_legend({"position": "bottom"})
         chart.set_size({"width": 820, "height": 20 * int(rows)})

@@ -116,7 +116,7 @@ def findings(results: Results) -> list[str]:
     return [text for text in (*paragraphs, *epidemic) if text]
 
 
-def who_loses(results: Results, plan: Mapping[str, Any]) -> str:
+def who_loses(results: Results, plan: Answer) -> str:
     if "averted_by_group" not in plan:
         has_groups = results.projection and results.projection["groups"]
         unknown = (
@@ -160,7 +160,7 @@ def price_of_no_group_worse_off(results: Results) -> str:
     return text if free["evidence"]["converged"] else f"{text} Its search has not converged."
 
 
-def _plan(results: Results, plan: Mapping[str, Any]) -> str:
+def _plan(results: Results, plan: Answer) -> str:
     before = plan["status_quo"]["held_out"]["infections"]
     time = plan["paths"]["time"]
     averted = plan["averted"]
@@ -174,7 +174,7 @@ def _plan(results: Results, plan: Mapping[str, Any]) -> str:
     return f"{text} Figures are medians, with 95% intervals."
 
 
-def _losses(results: Results, plan: Mapping[str, Any]) -> str:
+def _losses(results: Results, plan: Answer) -> str:
     """Such as "rural women worse off, with 28,000 (9,000 to 60,000) more HIV deaths"."""
     losses = {
         "people as a whole" if group == "all" else lower(results.heading(group)): listing(
@@ -194,7 +194,7 @@ def _more(results: Results, averted: Mapping[str, float], harm: str) -> str:
     return f"more {noun} on average, though fewer in most futures"
 
 
-def _changes(results: Results, plan: Mapping[str, Any]) -> str:
+def _changes(results: Results, plan: Answer) -> str:
     text = (
         f"The plan's expected cost is {results.money(plan['cost'])}, against "
         f"{results.money(plan['status_quo']['cost'])} for the status quo. It does better than the "
@@ -212,7 +212,7 @@ def _changes(results: Results, plan: Mapping[str, Any]) -> str:
     return text
 
 
-def _moves(results: Results, plan: Mapping[str, Any], programme: Programme) -> str:
+def _moves(results: Results, plan: Answer, programme: Programme) -> str:
     table = results.controls(plan, plan["status_quo"])
     own = table[table["programme"] == programme.name]
     rates = own.groupby("group", sort=False)[["rate", "status_quo_rate"]].mean()
@@ -233,7 +233,7 @@ def _moves(results: Results, plan: Mapping[str, Any], programme: Programme) -> s
     return f" It {', and '.join(clauses)}." if clauses else ""
 
 
-def _falls(results: Results, plan: Mapping[str, Any], programme: Programme) -> str:
+def _falls(results: Results, plan: Answer, programme: Programme) -> str:
     """What a plan does to the coverage of those whom it passes over."""
     before = plan["status_quo"]["final_coverage"]
     after = plan["final_coverage"]
@@ -258,8 +258,8 @@ def _falls(results: Results, plan: Mapping[str, Any], programme: Programme) -> s
     return f" By the end, {coverage} is {listing(falls)}."
 
 
-def _rules(results: Results, comparison: Mapping[str, Any], plan: str) -> str:
-    def against_plan(rule: Mapping[str, Any]) -> str:
+def _rules(results: Results, comparison: Answer, plan: str) -> str:
+    def against_plan(rule: Answer) -> str:
         extra = change(rule["extra"]["infections"], "adds", "averts a further")
         text = f"{extra} infections compared with {plan}"
         if rule.get("worse_off"):

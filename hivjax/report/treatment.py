@@ -63,7 +63,7 @@ class Treatment:
         if not is_short.any():
             return ""
         return (
-            "The budget cannot pay for ART for all who need it in "
+            "The budget cannot pay for ART for all who come for it in "
             f"{wording.years(is_short.index[is_short])}, so people are refused it or taken off it."
         )
 
@@ -73,7 +73,7 @@ class Treatment:
             return ""
         rows = self.funding.yearly(future).loc[self.funding.treatments].sum()
         more = rows["people"] - rows["status_quo_people"]
-        text = "ART is paid for all who need it and come for it."
+        text = "ART is paid for all who are diagnosed and come for it."
         if abs(more) < 1e-3 * rows["status_quo_people"]:
             return text
         return (

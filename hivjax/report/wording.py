@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import PurePath
 from typing import Any
 
+from hivjax.report.futures import Answer
 from hivjax.text import listing as listing
 from hivjax.text import lower as lower
 from hivjax.text import upper as upper
@@ -29,7 +30,7 @@ def number(value: float, digits: int = 3) -> str:
 
 def people(value: float) -> str:
     """A count, in which a solver's rounding is no part of a person."""
-    return number(round(value, 1))
+    return number(round(value, 1 if abs(value) < 10 else 0))
 
 
 def rate(value: float) -> str:
@@ -144,6 +145,6 @@ def when(row: Any) -> str:
     return name if re.search(r"\d{4}", name) else f"{name} {year}"
 
 
-def plan_name(plan: Mapping[str, Any]) -> str:
+def plan_name(plan: Answer) -> str:
     """Only a plan whose search has converged is called the best."""
     return "The best plan" if plan["evidence"]["converged"] else "The plan"

@@ -2,14 +2,14 @@
 
 import io
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import pandas as pd
+from xlsxwriter import Workbook
 
 from hivjax import spreadsheets
 from hivjax.report import wording
 from hivjax.report.funding import Funding, group_name
-from hivjax.report.futures import comparator, followed, periods
+from hivjax.report.futures import Answer, comparator, followed, periods
 from hivjax.report.misses import missed_rows
 from hivjax.report.results import Results
 from hivjax.report.sheet import COUNT, FINE, PLAIN, SHARE, Sheet
@@ -22,8 +22,6 @@ _AVERTED = [
     for harm in ("Infections", "Deaths")
     for end in ("", ", lower", ", upper")
 ]
-
-Answer = Mapping[str, Any]
 
 
 def workbook(results: Results) -> bytes:
@@ -63,7 +61,7 @@ def _futures(funding: Funding) -> Iterator[tuple[str, Answer]]:
         yield from ((f"{prefix} {each['name']}", each) for each in answers if not each["refused"])
 
 
-def _funding(book: Any, summary: Sheet, funding: Funding) -> None:
+def _funding(book: Workbook, summary: Sheet, funding: Funding) -> None:
     plan = funding.plan
     currency = funding.settings["currency"]
     futures = dict(_futures(funding))
@@ -213,7 +211,7 @@ def _parts_of_cuts(sheet: Sheet, funding: Funding) -> None:
     sheet.paragraphs(["Figures are medians and 95% intervals, so the parts do not add up."], 5)
 
 
-def _rates(book: Any, summary: Sheet, results: Results, answers: Answer) -> None:
+def _rates(book: Workbook, summary: Sheet, results: Results, answers: Answer) -> None:
     plan = answers["optimum"]
     controls = results.controls(plan, plan["status_quo"], statistic="mean")
     money = controls.drop_duplicates("control", keep="last")
@@ -257,7 +255,7 @@ def _rates(book: Any, summary: Sheet, results: Results, answers: Answer) -> None
     )
 
 
-def _estimates(book: Any, results: Results) -> None:
+def _estimates(book: Workbook, results: Results) -> None:
     if not results.projection:
         return
     time = results.projection["time"]
@@ -278,8 +276,8 @@ def _estimates(book: Any, results: Results) -> None:
             for name, path in paths.items()
         )
 
-    def pattern(row: Sequence[Any], column: int) -> str:
-        name = row[1].partition(".")[0]
+    def pattern(row: Sequence[object], column: int) -> str:
+        name = str(row[1]).partition(".")[0]
         is_share = results.label(name).is_share
         return (
             PLAIN if not column else FINE if name == "incidence" else SHARE if is_share else COUNT
@@ -288,7 +286,7 @@ def _estimates(book: Any, results: Results) -> None:
     Sheet(book, "Estimates", [8, 26]).frame(table, pattern)
 
 
-def _assumptions(book: Any, results: Results) -> None:
+def _assumptions(book: Workbook, results: Results) -> None:
     sheet = Sheet(book, "Assumptions", [30, 11, 9, 36, 11, 36, 9, 36])
     funding = results.funding
     if funding:

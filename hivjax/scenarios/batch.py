@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import PyTree
 
 from hivjax import limits
 from hivjax.core import Ensemble, Model
@@ -172,10 +173,10 @@ class BatchSolver:
         flat = [np.asarray(result).reshape(len(result), -1) for result in results]
         return np.concatenate(flat, axis=1)[:, : len(rows)]
 
-    def _in_float64(self, job: kernel.Job, *arguments: Any) -> Any:
+    def _in_float64(self, job: kernel.Job, *arguments: PyTree) -> PyTree:
         return self.over_chunks(job, self.plan, self.mesh, *arguments)
 
-    def _in_float32(self, *arguments: Any) -> Any:
+    def _in_float32(self, *arguments: PyTree) -> PyTree:
         arguments = jax.tree.map(
             lambda leaf: leaf.astype(np.float32) if leaf.dtype == float else leaf, arguments
         )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
 
 from hivjax.core import DelayModel, Ensemble, Flow, Model, State
 from hivjax.core.backend.compile import checks_as_nan, options_for
@@ -65,8 +66,8 @@ class SplitSteps(FixedSteps):
     splits: Any = 1
 
     def integrate(
-        self, field: Field, z0: Any, times: np.ndarray, jumps: Array
-    ) -> tuple[Any, Array]:
+        self, field: Field, z0: PyTree, times: np.ndarray, jumps: Array
+    ) -> tuple[PyTree, Array]:
         dates = np.union1d(times, [cut for cut in self.cuts if times[0] < cut < times[-1]])
         grid, at_dates = subdivide(dates, self.step)
         # The grid falls into stretches of equally many even steps. One run of the fixed solver
@@ -77,11 +78,11 @@ class SplitSteps(FixedSteps):
         stops = np.searchsorted(stretches, times).astype("int32")
         grading = GRADING if len(stretches) == 2 else 0.0
 
-        def advance(count: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        def advance(count: Array, carry: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
             stretch, part = jnp.divmod(count, self.splits)
             length = edges[stretch + 1] - edges[stretch]
 
-            def rescaled(s: Array, z: Any) -> Any:
+            def rescaled(s: Array, z: PyTree) -> PyTree:
                 along = (part + s) / self.splits
                 t = edges[stretch] + length * along * (1 + grading * (along - 1))
                 pace = length / self.splits * (1 + grading * (2 * along - 1))
@@ -91,7 +92,7 @@ class SplitSteps(FixedSteps):
             last, lowest = last_and_lowest(given, slope, lambda y: _fewest(unpack(y)[0]), carry[1])
             return unpack(last), lowest
 
-        def to_next_time(z: Any, ends: Any) -> tuple[Any, Any]:
+        def to_next_time(z: PyTree, ends: PyTree) -> tuple[PyTree, PyTree]:
             first, last = ends * self.splits
             z = _unless_negative(*jax.lax.fori_loop(first, last, advance, (z, _fewest(z[0]))))
             return z, z
@@ -108,7 +109,7 @@ def _fewest(states: State) -> Array:
     return functools.reduce(lambda a, b: jnp.where(a < b, a, b), rows)
 
 
-def _unless_negative(z: tuple[State, Any], fewest: Array) -> tuple[State, Any]:
+def _unless_negative(z: tuple[State, PyTree], fewest: Array) -> tuple[State, PyTree]:
     """`z`, with NaN for the members who had an impossible state on the way to it."""
     states, totals = z
     everybody = sum(jnp.abs(y).reshape(-1, y.shape[-1]).sum(axis=0) for y in states.values())
@@ -195,7 +196,7 @@ def over_chunks(
         draws: Ensemble, values: Array, draw: Array, used: Array, splits: Array
     ) -> Array:
         @jax.jit  # So that it is traced once, for its shape and for the loop.
-        def one_chunk(at: Any) -> Array:
+        def one_chunk(at: Array) -> Array:
             with checks_as_nan():
                 return job(plan, _members(plan, draws, values[:, at], draw[at]), splits)
 

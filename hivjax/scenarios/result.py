@@ -53,7 +53,8 @@ class Sweep:
 
     def __repr__(self) -> str:
         where = self.path or "memory"
-        lines = [f"Sweep of {len(self):,} row{'s' * (len(self) != 1)}, in {where}"]
+        rows = "1 row" if len(self) == 1 else f"{len(self):,} rows"
+        lines = [f"Sweep of {rows}, in {where}"]
         lines += [f"  {count:,} {status}" for status, count in self.statuses.items()]
         return "\n".join([*lines, f"Columns: {', '.join(self.names())}", *self.warnings])
 

@@ -83,7 +83,7 @@ class Streamed(Scenarios):
         with self.path.open("rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()
 
-    def _typed(self, name: str, column: pa.ChunkedArray) -> Any:
+    def _typed(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
         if is_parameter(self.model, name):
             return column_numbers(column, self.table.decimal)
         return column if pa.types.is_integer(column.type) else column.cast(pa.string())

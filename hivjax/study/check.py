@@ -101,7 +101,7 @@ def checked(study: Study) -> Check:
     return Check(title, fitted, flags, rows)
 
 
-def _people(row: Observation) -> tuple[Any, ...]:
+def _people(row: Observation) -> tuple[object, ...]:
     return row.sex, row.residence, age_group(row.age_group or "all"), *row.stratum.items()
 
 
@@ -112,9 +112,8 @@ def _is_within(part: Observation, whole: Observation) -> bool:
 
 
 def _some(texts: Sequence[str]) -> str:
-    return "; ".join(texts[:_LISTED]) + (
-        f"; and {len(texts) - _LISTED} more" * (len(texts) > _LISTED)
-    )
+    listed = "; ".join(texts[:_LISTED])
+    return f"{listed}; and {len(texts) - _LISTED} more" if len(texts) > _LISTED else listed
 
 
 def _population(row: Observation, demography: Demography | None, ages: str = "") -> float | None:

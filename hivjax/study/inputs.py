@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from numpyro.distributions import Distribution
 
 from hivjax import files
 from hivjax.core import Model
@@ -49,7 +50,7 @@ class Study:
     settings: StudyFile
     model: Model
     rows: list[Observation]
-    priors: dict[str, Any]
+    priors: dict[str, Distribution | None]
     demography: Demography | None
     warnings: list[str]
     _hashes: dict[str, str]  # The SHA-256 of each file, by its name in the study.
@@ -194,7 +195,7 @@ class Study:
 
     def _ready(self) -> Self:
         """With its priors, having refused any prior, row or plan that the slow work would."""
-        priors: dict[str, Any] = dict.fromkeys(self.settings.fixed)
+        priors: dict[str, Distribution | None] = dict.fromkeys(self.settings.fixed)
         priors |= {name: prior.to_numpyro() for name, prior in self.settings.priors.items()}
         LogPosterior.of(self.model, checked_rows(self.model, self.rows)[0], priors)
         if self.settings.plan:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from numpyro.distributions import biject_to
+from numpyro.distributions import Distribution, biject_to
 
 from hivjax.core import Curve, Linear, Model, Steps
 from hivjax.core.backend.compile import QUICKLY
@@ -104,15 +104,15 @@ def unreproduced_output(posterior: Posterior, projection: Mapping[str, Any]) -> 
     return None
 
 
-def _stated(row: Observation) -> dict[str, Any]:
+def _stated(row: Observation) -> dict[str, object]:
     given = {field.name: (getattr(row, field.name), field.default) for field in fields(row)}
     return {name: value for name, (value, default) in given.items() if value not in (default, {})}
 
 
-def _prior_densities(priors: Mapping[str, Any]) -> dict[str, Any]:
+def _prior_densities(priors: Mapping[str, Distribution | None]) -> dict[str, Any]:
     """Each prior's log density at a few points, which is the same however it is written."""
 
-    def densities(prior: Any) -> Any:
+    def densities(prior: Distribution) -> tuple[jax.Array, jax.Array]:
         onto = biject_to(prior.support)
         shape = onto.inverse_shape(prior.shape())
         offsets = np.linspace(0, 1, np.prod(shape, dtype=int)).reshape(shape)
@@ -124,7 +124,7 @@ def _prior_densities(priors: Mapping[str, Any]) -> dict[str, Any]:
     return jax.tree.map(lambda array: array.tolist(), found())
 
 
-def _hash(*parts: Any) -> str:
+def _hash(*parts: object) -> str:
     """Numbers are rounded, since their last bits differ between library versions."""
     rounded = json.loads(json.dumps(parts), parse_float=lambda text: f"{float(text):.9g}")
     return digest(json.dumps(rounded, sort_keys=True).encode())

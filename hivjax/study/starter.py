@@ -331,7 +331,7 @@ def _thinning(
 
 
 def _toml(table: dict[str, Any], separator: str = "\n") -> str:
-    def value(item: Any) -> str:
+    def value(item: object) -> str:
         if isinstance(item, dict):
             return f"{{ {_toml(item, ', ')} }}"
         if isinstance(item, list):

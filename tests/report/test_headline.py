@@ -14,6 +14,7 @@ from hivjax.app import views
 from hivjax.app.explorer import SETTLED, Explorer
 from hivjax.app.scenario import Outcome, Scenario
 from hivjax.cli.funding import _print
+from hivjax.funding.results import HELD_BACK
 from hivjax.report.funding import Funding
 from hivjax.report.wording import interval, negated
 from hivjax.study.funding import at_the_margin, described
@@ -111,14 +112,14 @@ def test_the_cut_and_the_better_mix_are_said_apart(funding):
 def test_art_that_is_paid_as_needed_is_no_choice_of_the_plan(funding):
     for plan in (funding.plan, funding.cuts[0]):
         first, *others = funding.steps(plan)
-        assert first == "Pay for ART for all who need it."
+        assert first == "Pay for ART for all who come for it."
         assert "ART for" not in " ".join([*others, funding.stopped_services(plan)])
         assert not funding.art.shortfall(plan)
 
 
 def test_a_budget_that_cannot_pay_for_art_says_so(funding):
     cut = funding.cuts[1]
-    assert funding.steps(cut)[0].startswith("The budget cannot pay for ART for all who need it")
+    assert funding.steps(cut)[0].startswith("The budget cannot pay for ART for all who come for it")
     assert "(ART for adults)" in funding.stopped_services(cut)
     assert "kept" not in funding.comparators.label(cut)
     assert funding.comparators.sureness(cut).startswith("No plan")
@@ -139,6 +140,28 @@ def test_a_group_that_loses_only_on_average_gets_no_negative_loss(funding):
     assert "500 more infections on average, though fewer in most" in funding.who_loses(compared)
 
 
+def test_a_pause_is_not_hidden_by_the_average_year(planner, funding):
+    pause = {"programme": "testing", "relative": 0, "since": 2029, "months": 24}
+    future = planner.what_if(pause, {"programme": "retention", "relative": 0}).to_dict()
+    ended, paused = funding.stopped_services(future).split("It ends")[1].split("It stops")
+    assert paused == f" {funding.label('testing').lower()} in 2029-2030."
+    assert "testing" not in ended
+
+
+def test_kept_money_is_not_passed_off_as_kept_coverage(planner, funding):
+    comparator = planner.replace(budget=0.7).protected_pro_rata().to_dict()
+    cut = funding.cuts[0] | {"protected_pro_rata": comparator}
+    coverage = funding.by_year(comparator, "coverage").loc["pmtct"].iloc[-1]
+    assert f"it reaches {coverage:.0%} of them in 2036" in funding.comparators.caveat(cut)
+    assert not funding.comparators.caveat(funding.plan)
+
+
+def test_a_plan_that_its_limits_hold_back_gets_a_red_warning(run, funding):
+    held = funding.answers | {"optimum": funding.plan | {"warnings": [HELD_BACK]}}
+    results = replace(run._results, funding=Funding(funding.settings, held))
+    assert HELD_BACK in results.alerts and HELD_BACK not in results.cautions
+
+
 def test_every_view_has_the_comparator_and_the_years_to_2050(run, funding, capsys):
     results = replace(run._results, funding=funding)
     cut = funding.cuts[0]
@@ -146,6 +169,7 @@ def test_every_view_has_the_comparator_and_the_years_to_2050(run, funding, capsy
     for words in (COMPARATOR, "if ART is cut too", "by 2050", "Diagnosed late", "cannot pay"):
         assert words in brief
     assert "every service is back" in brief
+    assert "Worse off with a cut of 80% and its best plan: every group." in brief
 
     summary = report.summary(results)
     for key in ("protected_pro_rata", "pro_rata"):

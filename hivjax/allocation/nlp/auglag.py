@@ -73,7 +73,7 @@ class Result(NamedTuple):
 class _QuasiNewton(NamedTuple):
     """optax's state, and what it was last given."""
 
-    state: Any
+    state: optax.OptState
     position: Array
     gradient: Array
     inverse_curvature: Array

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from hivjax.allocation.nlp.auglag import Iterate, Result, Start, first_order_gap
 
@@ -24,7 +25,7 @@ _FIRST_PENALTY = 30.0
 _DISTINCT = 0.3  # Starts differ by this much in some variable.
 _POLISHING_ROUNDS = 6
 
-LocalSearch = Callable[[Any, Sequence[Start]], list[Result]]
+LocalSearch = Callable[[PyTree, Sequence[Start]], list[Result]]
 """`auglag.minimize` from each start, on the function that the first argument parameterises."""
 
 
@@ -40,7 +41,7 @@ class NLP:
         starts: From how many of them a local search sets out.
     """
 
-    parameters: Any
+    parameters: PyTree
     weights: np.ndarray
     scaling: np.ndarray
     estimate: Callable[[np.ndarray], np.ndarray]
@@ -287,11 +288,11 @@ def _residual(nlp: NLP, values: np.ndarray, start: Start, end: Result) -> float:
 
 
 def batched(
-    program: Callable[[Any, Start], Result], size: int, each: Callable[..., Any]
+    program: Callable[[PyTree, Start], Result], size: int, each: Callable[..., Any]
 ) -> LocalSearch:
     """A `LocalSearch` from a program that takes `size` starts at once. `each` maps over batches."""
 
-    def search(parameters: Any, starts: Sequence[Start]) -> list[Result]:
+    def search(parameters: PyTree, starts: Sequence[Start]) -> list[Result]:
         batches = [stacked(starts[i : i + size], size) for i in range(0, len(starts), size)]
         ends = each(lambda batch: jax.tree.map(np.asarray, program(parameters, batch)), batches)
         return [jax.tree.map(itemgetter(i % size), ends[i // size]) for i in range(len(starts))]

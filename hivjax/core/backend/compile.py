@@ -13,6 +13,9 @@ import equinox as eqx
 import equinox._errors
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from hivjax.core.backend import export_cache
 
@@ -55,7 +58,7 @@ def options_for(platform: str) -> dict[str, Any]:
 
 
 def compiled(
-    function: Callable[..., Any], held: tuple[Any, ...], *examples: Any
+    function: Callable[..., PyTree], held: tuple[PyTree, ...], *examples: PyTree
 ) -> Callable[..., Any]:
     """`function` of `held` and then of arrays like `examples`. Only a call waits for XLA.
 
@@ -72,13 +75,13 @@ def compiled(
 
 @functools.lru_cache(64)
 def _code(
-    function: Callable[..., Any],
-    structure: Any,
+    function: Callable[..., PyTree],
+    structure: jax.tree_util.PyTreeDef,
     layout: Any,
-    rest: tuple[Any, ...],
-    shapes: tuple[Any, ...],
+    rest: tuple[object, ...],
+    shapes: tuple[jax.ShapeDtypeStruct, ...],
 ) -> Future[Any]:
-    def of_leaves(*leaves: Any) -> Any:
+    def of_leaves(*leaves: Array) -> PyTree:
         arrays, others = structure.unflatten(leaves)
         with checks_as_nan():
             return function(*eqx.combine(arrays, layout.unflatten(rest)), *others)
@@ -114,7 +117,7 @@ _raising_if = equinox._errors.branched_error_if
 
 
 @functools.wraps(_raising_if)
-def _error_or_nan_if(x: Any, failed: Any, *arguments: Any, **options: Any) -> Any:
+def _error_or_nan_if(x: PyTree, failed: ArrayLike, *arguments: Any, **options: Any) -> PyTree:
     if not _CHECKS_GIVE_NAN.get():
         return _raising_if(x, failed, *arguments, **options)
     floats, others = eqx.partition(x, eqx.is_inexact_array)

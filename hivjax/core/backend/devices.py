@@ -10,13 +10,14 @@ import numpy as np
 from jax._src.distributed import global_state
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import PyTree
 
 from hivjax.errors import InputError, unknown_name
 
 KINDS = ("cpu", "gpu")
 
 
-def local_devices(device: str | None) -> list[Any]:
+def local_devices(device: str | None) -> list[jax.Device]:
     """This process's devices of one kind: by default GPUs, if JAX has any."""
     if device is not None and device not in KINDS:
         raise unknown_name("device", device, KINDS)
@@ -42,7 +43,7 @@ def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any
         return list(threads.map(function, items))
 
 
-def device_map(function: Callable[[Any], Any], rows: Any) -> Any:
+def device_map(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """Map a function over the leading axis of a pytree, on one device. For use under jit.
 
     A CPU core takes its rows one after another, so a short solve or chain never waits for a long
@@ -53,7 +54,7 @@ def device_map(function: Callable[[Any], Any], rows: Any) -> Any:
     return jax.vmap(function)(rows)
 
 
-def sharded_map(function: Callable[[Any], Any], rows: Any) -> Any:
+def sharded_map(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """Map a function over the leading axis, sharded across devices."""
     count = len(jax.tree.leaves(rows)[0])
     devices = jax.local_devices()[:count]
@@ -72,7 +73,7 @@ def sharded_map(function: Callable[[Any], Any], rows: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[:count], results)
 
 
-def _traced(function: Callable[[Any], Any], row: Any) -> Callable[[Any], Any]:
+def _traced(function: Callable[[PyTree], PyTree], row: PyTree) -> Callable[[PyTree], PyTree]:
     """`function`, traced now: the gradient of an adaptive solve cannot be traced in `shard_map`."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(row)
     run = jaxpr_as_fun(program)

@@ -22,6 +22,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from hivjax import _runtime, files
 
@@ -30,7 +31,9 @@ _VERSIONED = {"hivjax", *_LIBRARIES, *sys.stdlib_module_names}
 _CHECKSUM = hashlib.sha256().digest_size
 
 
-def jitted(function: Callable[..., Any], shapes: Sequence[Any], key: Any) -> Any:
+def jitted(
+    function: Callable[..., PyTree], shapes: Sequence[jax.ShapeDtypeStruct], key: object
+) -> Any:
     """`jax.jit` of a function of arrays with these shapes, which `key` describes in full.
 
     Its results must be arrays in dicts, lists, tuples or named tuples.
@@ -42,7 +45,7 @@ def jitted(function: Callable[..., Any], shapes: Sequence[Any], key: Any) -> Any
     program = jax.export.deserialize(bytearray(code))
 
     @functools.wraps(function)
-    def run(*arrays: Any) -> Any:
+    def run(*arrays: jax.Array) -> PyTree:
         return _filled(json.loads(outline), program.call(*arrays))
 
     if program.nr_devices == 1:
@@ -51,7 +54,7 @@ def jitted(function: Callable[..., Any], shapes: Sequence[Any], key: Any) -> Any
     return jax.jit(run, in_shardings=NamedSharding(mesh, PartitionSpec()))
 
 
-def _path_for(key: Any) -> Path | None:
+def _path_for(key: object) -> Path | None:
     """The file for the program traced from `key`, unless that holds code of the user's own."""
     if _runtime.program_folder is None or not jax.config.values["jax_enable_compilation_cache"]:
         return None
@@ -66,11 +69,11 @@ def _path_for(key: Any) -> Path | None:
     return _runtime.program_folder / name
 
 
-def _exported(function: Callable[..., Any], shapes: Sequence[Any]) -> bytes:
+def _exported(function: Callable[..., PyTree], shapes: Sequence[jax.ShapeDtypeStruct]) -> bytes:
     """A line with the structure of the results, and then the code."""
     structures = []
 
-    def flat(*arrays: Any) -> list[Any]:
+    def flat(*arrays: jax.Array) -> list[jax.Array]:
         leaves, structure = jax.tree.flatten(function(*arrays))
         structures.append(_outline(jax.tree.unflatten(structure, range(len(leaves)))))
         return leaves
@@ -79,7 +82,7 @@ def _exported(function: Callable[..., Any], shapes: Sequence[Any]) -> bytes:
     return json.dumps(structures[0]).encode() + b"\n" + code
 
 
-def _outline(node: Any) -> Any:
+def _outline(node: PyTree) -> PyTree:
     """A pytree whose leaves are positions, as JSON. A sequence begins with the name of its type."""
     if isinstance(node, dict):
         return {name: _outline(child) for name, child in node.items()}
@@ -88,7 +91,7 @@ def _outline(node: Any) -> Any:
     return node
 
 
-def _filled(outline: Any, leaves: Sequence[Any]) -> Any:
+def _filled(outline: PyTree, leaves: Sequence[jax.Array]) -> PyTree:
     if isinstance(outline, dict):
         return {name: _filled(child, leaves) for name, child in outline.items()}
     if not isinstance(outline, list):

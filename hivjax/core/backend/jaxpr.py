@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jaxtyping import PyTree
 
 ELEMENTWISE = {
     *("add", "sub", "mul", "div", "pow", "max", "min", "select_n"),
@@ -28,7 +29,7 @@ SHORT_SUM = 4
 
 
 def closure_converted(
-    function: Callable[..., Any], *examples: Any
+    function: Callable[..., Any], *examples: PyTree
 ) -> tuple[Callable[..., Any], Any]:
     """`function` with the arrays that it closes over as a first argument, and those arrays.
 
@@ -38,14 +39,14 @@ def closure_converted(
     whole = traced.jaxpr
     run = _subprogram(whole, [*whole.constvars, *whole.invars], whole.eqns, whole.outvars)
 
-    def converted(constants: list[Array], *arguments: Any) -> Any:
+    def converted(constants: list[Array], *arguments: PyTree) -> PyTree:
         results = run(*constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return converted, [jnp.asarray(constant) for constant in traced.consts]
 
 
-def terms_in_time(field: Callable[[Array, Any], Any], t: Array, z: Any) -> list[Array]:
+def terms_in_time(field: Callable[[Array, PyTree], PyTree], t: Array, z: PyTree) -> list[Array]:
     """The terms through which the time enters `field`, before any of them meets the state."""
     traced = jax.make_jaxpr(field)(t, z)
     whole = traced.jaxpr
@@ -59,7 +60,7 @@ def terms_in_time(field: Callable[[Array, Any], Any], t: Array, z: Any) -> list[
 
 
 def pruned(
-    function: Callable[..., list[Any]], shapes: Sequence[Any]
+    function: Callable[..., list[Any]], shapes: Sequence[jax.ShapeDtypeStruct]
 ) -> tuple[Callable[..., list[Any]], list[set[int]]]:
     """`function` without its dead code, and which of its arguments each result depends on."""
     traced = jax.make_jaxpr(function)(*shapes)
@@ -74,7 +75,7 @@ def pruned(
     return jaxpr_as_fun(ClosedJaxpr(program, traced.consts)), inputs
 
 
-def switching_times(field: Callable[[Array, Any], Any], t: Array, z: Any) -> list[Array]:
+def switching_times(field: Callable[[Array, PyTree], PyTree], t: Array, z: PyTree) -> list[Array]:
     """The times at which a comparison in `field`, such as `t - lag >= date`, changes its answer.
 
     Only those that are free of the state, and linear in time or in `abs(t - date)`, are found.
@@ -96,7 +97,7 @@ def switching_times(field: Callable[[Array, Any], Any], t: Array, z: Any) -> lis
         elif linear.intersection(operands):
             linear.update(equation.outvars)
 
-    def roots(sides: Sequence[Any]) -> Iterator[Array]:
+    def roots(sides: Sequence[Array]) -> Iterator[Array]:
         """By secants: one from `t` on, or one on each side of the kink."""
         eqns = _ancestry(whole.eqns, _variables(sides))
         run = _subprogram(whole, [*whole.constvars, time], eqns, sides)
@@ -158,7 +159,7 @@ def _ancestry(equations: Sequence[JaxprEqn], results: Sequence[Var]) -> list[Jax
     return found[::-1]
 
 
-def _variables(atoms: Sequence[Any]) -> list[Var]:
+def _variables(atoms: Sequence[object]) -> list[Var]:
     return [atom for atom in atoms if isinstance(atom, Var)]
 
 
@@ -168,7 +169,7 @@ class _Batched(NamedTuple):
     array: Array
 
 
-def vmap_last_axis(function: Callable[..., Any], *columns: Any) -> Any:
+def vmap_last_axis(function: Callable[..., PyTree], *columns: PyTree) -> PyTree:
     """`function` of each position on the last axis of the pytrees `columns`, stacked there."""
     leaves = jax.tree.leaves(columns)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), columns)
@@ -180,7 +181,7 @@ def vmap_last_axis(function: Callable[..., Any], *columns: Any) -> Any:
     )
 
 
-def _interpret(program: ClosedJaxpr, arguments: Sequence[Any], count: int) -> list[Any]:
+def _interpret(program: ClosedJaxpr, arguments: Sequence[PyTree], count: int) -> list[Any]:
     jaxpr = program.jaxpr
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True))
 
@@ -200,7 +201,7 @@ def _interpret(program: ClosedJaxpr, arguments: Sequence[Any], count: int) -> li
     return read(jaxpr.outvars)
 
 
-def _batching_rule(equation: JaxprEqn, operands: list[Any], count: int) -> Sequence[Array]:
+def _batching_rule(equation: JaxprEqn, operands: list[Array], count: int) -> Sequence[Array]:
     """The operations for which `jax.vmap` would move the batch; it does all the others."""
     name = equation.primitive.name
     given = equation.params
@@ -239,13 +240,13 @@ def _batching_rule(equation: JaxprEqn, operands: list[Any], count: int) -> Seque
     return jax.vmap(functools.partial(_bind, equation), axes, -1)(*arrays)
 
 
-def _bind(equation: JaxprEqn, *operands: Any) -> Sequence[Array]:
+def _bind(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:
     primitive = equation.primitive
     result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return result if primitive.multiple_results else [result]
 
 
-def _broadcast_batch(value: Any, count: int) -> Array:
+def _broadcast_batch(value: Array, count: int) -> Array:
     if isinstance(value, _Batched):
         return value.array
     return lax.broadcast_in_dim(value, (*jnp.shape(value), count), range(jnp.ndim(value)))

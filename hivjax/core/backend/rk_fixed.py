@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from hivjax.core.utils import with_row
 
@@ -26,32 +27,32 @@ _A_THEN_B = np.array([np.pad(row, (0, STAGES - len(row))) for row in _TABLEAU.a_
 _A = np.vstack([np.zeros(STAGES), _A_THEN_B[:-1]])
 _B = _A_THEN_B[-1]
 
-Slope = Callable[[Any, Any, Any], Any]
+Slope = Callable[[PyTree, Array, PyTree], PyTree]
 """The derivative, from the constants, a stage's time and the state."""
 
 
 class StepInputs(NamedTuple):
     """All that the steps depend on. `lengths` is by step, and `times` by step and stage."""
 
-    y0: Any
-    constants: Any
+    y0: PyTree
+    constants: PyTree
     lengths: Array
     times: Array
 
 
 @eqx.filter_custom_vjp
-def rk_fixed(given: StepInputs, slope: Slope) -> tuple[Any, Any]:
+def rk_fixed(given: StepInputs, slope: Slope) -> tuple[PyTree, PyTree]:
     """The last state, and the state after each step, which is stored only if it is used."""
     last, (path, _) = _forward(given, slope)
     return last, path
 
 
 def last_and_lowest(
-    given: StepInputs, slope: Slope, watched: Callable[[Any], Array], lowest: Array
+    given: StepInputs, slope: Slope, watched: Callable[[PyTree], Array], lowest: Array
 ) -> tuple[Any, Array]:
     """The last state, and `lowest` or any lower value of `watched` on the way. No adjoint."""
 
-    def step(carry: tuple[Any, Any], row: Any) -> tuple[Any, None]:
+    def step(carry: tuple[PyTree, PyTree], row: PyTree) -> tuple[PyTree, None]:
         y, slopes = _step(given.constants, slope, *carry[0], *row)
         return ((y, slopes), jnp.minimum(carry[1], watched(y))), None
 
@@ -60,8 +61,8 @@ def last_and_lowest(
     return last, lowest
 
 
-def _forward(given: StepInputs, slope: Slope) -> tuple[Any, tuple[Any, Any]]:
-    def step(carry: tuple[Any, Any], row: Any) -> tuple[Any, Any]:
+def _forward(given: StepInputs, slope: Slope) -> tuple[PyTree, tuple[PyTree, PyTree]]:
+    def step(carry: tuple[PyTree, PyTree], row: PyTree) -> tuple[PyTree, PyTree]:
         return (_step(given.constants, slope, *carry, *row),) * 2
 
     first = given.y0, _stage_buffer(given.y0)
@@ -70,12 +71,12 @@ def _forward(given: StepInputs, slope: Slope) -> tuple[Any, tuple[Any, Any]]:
 
 
 def _step(
-    constants: Any, slope: Slope, y0: Any, stage_buffer: Any, length: Array, times: Any
+    constants: PyTree, slope: Slope, y0: PyTree, stage_buffer: PyTree, length: Array, times: Any
 ) -> tuple[Any, Any]:
     """The state after one step, and the slope at each stage."""
 
     # A loop compiles the equations once, and carrying the state stops XLA from recomputing it.
-    def stage(carry: tuple[Any, Any], row: Any) -> tuple[Any, None]:
+    def stage(carry: tuple[PyTree, PyTree], row: PyTree) -> tuple[PyTree, None]:
         y, slopes = carry
         index, weights, t = row
         slopes = with_row(slopes, index, slope(constants, t, y))
@@ -87,12 +88,12 @@ def _step(
     return _plus_weighted(y0, weights[-1], slopes), slopes
 
 
-def _stage_buffer(y: Any) -> Any:
+def _stage_buffer(y: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros((STAGES, *leaf.shape), leaf.dtype), y)
 
 
 @rk_fixed.def_fwd
-def _with_residuals(_: Any, given: StepInputs, slope: Slope) -> tuple[Any, Any]:
+def _with_residuals(_: Any, given: StepInputs, slope: Slope) -> tuple[PyTree, PyTree]:
     last, (path, slopes) = _forward(given, slope)
     starts = jax.tree.map(lambda y, ys: jnp.concatenate([y[None], ys[:-1]]), given.y0, path)
     return (last, path), (starts, slopes)
@@ -100,23 +101,23 @@ def _with_residuals(_: Any, given: StepInputs, slope: Slope) -> tuple[Any, Any]:
 
 @rk_fixed.def_bwd
 def _adjoint(
-    residuals: Any, cotangents: Any, perturbed: StepInputs, given: StepInputs, slope: Slope
+    residuals: PyTree, cotangents: PyTree, perturbed: StepInputs, given: StepInputs, slope: Slope
 ) -> StepInputs:
     """A name that ends in `_bar` is the cotangent of what it begins with."""
     constants, frozen_constants = eqx.partition(given.constants, perturbed.constants)
 
-    def step(carry: Any, row: Any) -> tuple[Any, Any]:
+    def step(carry: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
         y1_bar, stage_buffer, constants_bar = carry
         y0, slopes, length, times, path_bar = row
         y1_bar = eqx.apply_updates(y1_bar, path_bar)
         states = jax.vmap(lambda weights: _plus_weighted(y0, length * weights, slopes))(_A[:, :-1])
 
-        def stage(carry: Any, row: Any) -> tuple[Any, Any]:
+        def stage(carry: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
             increment_bar, states_bar, constants_bar = carry
             index, y, t, b, a = row
             local, frozen = eqx.partition((length, t), (perturbed.lengths, perturbed.times))
 
-            def increment(y: Any, constants: Any, local: Any) -> Any:
+            def increment(y: PyTree, constants: PyTree, local: PyTree) -> PyTree:
                 length, t = eqx.combine(local, frozen)
                 return _scaled(length, slope(eqx.combine(constants, frozen_constants), t, y))
 
@@ -146,7 +147,7 @@ def _adjoint(
     return StepInputs(y0_bar, constants_bar, lengths_bar, by_step[1])
 
 
-def _plus_weighted(y0: Any, weights: Any, slopes: Any) -> Any:
+def _plus_weighted(y0: PyTree, weights: Array | np.ndarray, slopes: PyTree) -> PyTree:
     """`y0` plus a weighted sum of the first rows of `slopes`."""
 
     def leaf(start: Array, rows: Array) -> Array:
@@ -155,5 +156,5 @@ def _plus_weighted(y0: Any, weights: Any, slopes: Any) -> Any:
     return jax.tree.map(leaf, y0, slopes)
 
 
-def _scaled(factor: Any, tree: Any) -> Any:
+def _scaled(factor: Array, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: factor * leaf, tree)

@@ -1,5 +1,7 @@
 """The cells of an Excel workbook, as text."""
 
+from __future__ import annotations
+
 import datetime
 import html
 import io
@@ -7,7 +9,7 @@ import numbers
 import re
 import warnings
 import zipfile
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 
 from hivjax import limits
@@ -16,6 +18,10 @@ from hivjax.data.formats.text import tidy
 from hivjax.data.parsing.numbers import NumericCell, UnsavedFormula, shift, suffix_unit
 from hivjax.data.parsing.vocabulary import OTHER_UNITS, split_unit
 from hivjax.errors import InputError
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 # A few bytes can place a cell in the last column, so the unpacked size does not bound the grid.
 CELLS = 20_000_000
@@ -102,7 +108,7 @@ def _sheet_parts(archive: zipfile.ZipFile) -> dict[str, str]:
     }
 
 
-def _grid(sheet: Any, room: int, name: str) -> Grid:
+def _grid(sheet: Worksheet, room: int, name: str) -> Grid:
     sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the table.
     grid = []
     width = 0
@@ -116,7 +122,7 @@ def _grid(sheet: Any, room: int, name: str) -> Grid:
     return [row + [""] * (width - len(row)) if row else row for row in grid]
 
 
-def _cell_text(cell: Any) -> str:
+def _cell_text(cell: ReadOnlyCell) -> str:
     """A cell's text, with any unit that its number format shows after the number."""
     text = as_text(cell.value)
     if not isinstance(text, NumericCell):

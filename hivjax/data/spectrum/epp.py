@@ -8,6 +8,7 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
+from hivjax.data.observation import Fields
 from hivjax.data.tables.context import ReadContext
 
 FIRST_YEAR = 1985
@@ -19,9 +20,7 @@ _CLINICS = (
 )
 
 
-def epp_rows(
-    members: Sequence[bytes], has_surveys: bool, context: ReadContext
-) -> list[dict[str, Any]]:
+def epp_rows(members: Sequence[bytes], has_surveys: bool, context: ReadContext) -> list[Fields]:
     """The fields of observations. A study can do without them, so a fault only skips them."""
     if len(members) != 1:
         context.skip("block: EPP's data, since the file has several sets", count=len(members))
@@ -68,7 +67,7 @@ def _array(array: Element) -> list[Any]:
 
 def _clinics(
     owner: Element, is_region: bool, routine: bool, context: ReadContext
-) -> Iterator[dict[str, Any]]:
+) -> Iterator[Fields]:
     region = owner.findtext("void[@property='name']/string", "") + ": " if is_region else ""
     sites = list(zip(_property(owner, "siteNames"), _property(owner, "siteSelected"), strict=False))
     for percents, sizes, source in _CLINICS if routine else _CLINICS[:1]:
@@ -95,7 +94,7 @@ def _clinics(
         yield from _all_clinics(owner, region)
 
 
-def _all_clinics(owner: Element, region: str) -> Iterator[dict[str, Any]]:
+def _all_clinics(owner: Element, region: str) -> Iterator[Fields]:
     """What EPP calls the census level of routine testing."""
     percents = _property(owner, "censusPMTCTSurvData")
     sizes = _property(owner, "censusPMTCTSampleSizes")
@@ -114,7 +113,7 @@ def _all_clinics(owner: Element, region: str) -> Iterator[dict[str, Any]]:
             }
 
 
-def _surveys(owner: Element) -> Iterator[dict[str, Any]]:
+def _surveys(owner: Element) -> Iterator[Fields]:
     names = ("surveyYears", "surveyHIV", "surveyStandardError", "surveyIsUsed")
     found = list(zip(*(_property(owner, name) for name in names), strict=False))
     # Later versions keep a list of objects, each field of which is set by a call.

@@ -12,11 +12,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
-from typing import Any, Literal
 
 import numpy as np
 
-from hivjax.data.observation import Observation, Observations
+from hivjax.data.observation import Fields, Observation, Observations, Sex
 from hivjax.data.parsing.ages import age_range
 from hivjax.data.parsing.country_names import country_key
 from hivjax.data.spectrum.archive import Block, Member, read_members
@@ -28,7 +27,7 @@ from hivjax.errors import InputError
 
 AGES = 81  # Single years, the last being 80 and over.
 _AGE_GROUPS = ("0-14", "15-24", "15-49", "15-64", "15+", "all")
-_SEXES: dict[Literal["female", "male", "all"], slice] = {
+_SEXES: dict[Sex, slice] = {
     "female": slice(0, 1),
     "male": slice(1, 2),
     "all": slice(0, 2),
@@ -238,7 +237,7 @@ def _check_place(place: Member, context: ReadContext) -> None:
         context.warn("region", f"The file is of {region}, not of a whole country.")
 
 
-def _add(fields: dict[str, Any], context: ReadContext) -> None:
+def _add(fields: Fields, context: ReadContext) -> None:
     for name in ("indicator", "sex"):
         if getattr(context, name) not in (None, fields[name]):
             return context.skip(f"value: another {name}")
@@ -248,7 +247,7 @@ def _add(fields: dict[str, Any], context: ReadContext) -> None:
         return context.skip(f"value: an impossible {fields['indicator']}")
 
 
-def _estimates(projection: Projection) -> Iterator[dict[str, Any]]:
+def _estimates(projection: Projection) -> Iterator[Fields]:
     series = {}
     for group, (sex, sexes) in product(_AGE_GROUPS, _SEXES.items()):
         youngest, oldest = age_range(group)
@@ -262,11 +261,11 @@ def _estimates(projection: Projection) -> Iterator[dict[str, Any]]:
             "art_coverage": _ratio(total["on_art"], total["plhiv"]),
         }
         series[group, sex] = ratios | total
-    fixed = {"kind": "estimate", "use": "check", "source": "Spectrum's estimate"}
+    fixed: Fields = {"kind": "estimate", "use": "check", "source": "Spectrum's estimate"}
     # Prevalence at 15-49 leads, since the command line shows only the first rows.
     for indicator in series["all", "all"]:
         for group, sex in sorted(series, key=lambda key: (key[0] != "15-49", key[1] != "all")):
-            people = {"indicator": indicator, "sex": sex, "age_group": group, **fixed}
+            people: Fields = {"indicator": indicator, "sex": sex, "age_group": group, **fixed}
             for year, value in zip(projection.years, series[group, sex][indicator], strict=True):
                 if not math.isnan(value):
                     yield {"year": float(year), "value": float(value), **people}
@@ -277,7 +276,7 @@ def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return np.divide(part, whole, out=np.full(len(part), np.nan), where=whole >= 1)
 
 
-def _art(blocks: Member, projection: Projection, context: ReadContext) -> Iterator[dict[str, Any]]:
+def _art(blocks: Member, projection: Projection, context: ReadContext) -> Iterator[Fields]:
     for series in entered(blocks, len(projection.years), context):
         who = "Children" if series.age_group == "0-14" else "Adults"
         for at in np.flatnonzero(~np.isnan(series.values)):
@@ -299,9 +298,7 @@ def _art(blocks: Member, projection: Projection, context: ReadContext) -> Iterat
             }
 
 
-def _mothers(
-    blocks: Member, projection: Projection, context: ReadContext
-) -> Iterator[dict[str, Any]]:
+def _mothers(blocks: Member, projection: Projection, context: ReadContext) -> Iterator[Fields]:
     """Mothers with HIV who received antiretrovirals, over Spectrum's estimate of all of them."""
     served, needing = (blocks.find(f"Child{part}PMTCT MV") for part in ("On", "Need"))
     if not (served and needing):

@@ -1,10 +1,10 @@
 """The household surveys that were entered in a Spectrum file to check its estimates."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
+from hivjax.data.observation import Fields, Sex
 from hivjax.data.parsing.ages import age_group
 from hivjax.data.parsing.dates import dates_in, parse_year
 from hivjax.data.spectrum.archive import Block, Member
@@ -18,10 +18,10 @@ _LAYOUTS = {
     "PrevSurveyData MV3": (4, "MV"),
 }
 _AGES = 17
-_SEXES = ("all", "male", "female")
+_SEXES: tuple[Sex, ...] = ("all", "male", "female")
 
 
-def survey_rows(blocks: Member, context: ReadContext) -> list[dict[str, Any]]:
+def survey_rows(blocks: Member, context: ReadContext) -> list[Fields]:
     """The fields of observations. A file may do without them, so a fault only skips them."""
     rows = []
     for tag in blocks.versions("PrevSurveyData"):
@@ -32,7 +32,7 @@ def survey_rows(blocks: Member, context: ReadContext) -> list[dict[str, Any]]:
     return rows
 
 
-def _surveys(blocks: Member, tag: str, context: ReadContext) -> Iterator[dict[str, Any]]:
+def _surveys(blocks: Member, tag: str, context: ReadContext) -> Iterator[Fields]:
     count, version = _LAYOUTS.get(tag, (0, ""))
     data = blocks.find(tag)
     used, dates = (blocks.find(f"PrevSurvey{part} {version}") for part in ("Used", "Year"))
@@ -63,7 +63,7 @@ def _warn_of_another_date(name: str, year: float, context: ReadContext) -> None:
         context.warn(f"survey {name}", text)
 
 
-def _cells(data: Block, first: int, context: ReadContext) -> Iterator[dict[str, Any]]:
+def _cells(data: Block, first: int, context: ReadContext) -> Iterator[Fields]:
     table = data.figures(range(first, first + 3 * _AGES), 5)[:, 1:].reshape(3, _AGES, 4)
     context.skip(
         "value: a survey's cell that is no number", count=int(np.isnan(table[..., 0]).sum())
@@ -79,9 +79,9 @@ def _cells(data: Block, first: int, context: ReadContext) -> Iterator[dict[str, 
         }
 
 
-def _figures(cells: Sequence[float]) -> dict[str, Any]:
+def _figures(cells: Sequence[float]) -> Fields:
     percent, lower, upper, tested = cells
-    figures = {"value": percent / 100, "n": tested if tested > 0 else None}
+    figures: Fields = {"value": percent / 100, "n": tested if tested > 0 else None}
     if 0 <= lower <= percent < upper:
         figures |= {"lower": lower / 100, "upper": upper / 100}
     return figures

@@ -52,7 +52,7 @@ def demography(book: Book) -> str:
     return _as_csv(table)
 
 
-def _as_csv(rows: Mapping[int, Mapping[str, Any]]) -> str:
+def _as_csv(rows: Mapping[int, Mapping[str, object]]) -> str:
     """With each row on the line that it has in its sheet, so that later messages name it so."""
     if not rows:
         return ""

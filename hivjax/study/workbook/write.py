@@ -6,7 +6,9 @@ import tomllib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from xlsxwriter import Workbook
 from xlsxwriter.utility import xl_rowcol_to_cell
+from xlsxwriter.worksheet import Worksheet
 
 from hivjax import spreadsheets
 from hivjax.funding.settings import Change, Programme, Settings
@@ -48,7 +50,7 @@ def to_workbook(files: Mapping[str, str]) -> bytes:
     return stream.getvalue()
 
 
-def _guide(book: Any, notice: str) -> None:
+def _guide(book: Workbook, notice: str) -> None:
     sheet = book.add_worksheet("Read me")
     sheet.hide_gridlines(2)
     sheet.set_column(0, 0, 115)
@@ -66,7 +68,7 @@ def _guide(book: Any, notice: str) -> None:
 
 
 def _table(
-    book: Any,
+    book: Workbook,
     title: str,
     notes: Mapping[str, str],
     rows: Sequence[Mapping[str, Any]],
@@ -91,11 +93,11 @@ def _table(
     return sheet
 
 
-def _drop_down(sheet: Any, cells: tuple[int, ...], choices: Sequence[str]) -> None:
+def _drop_down(sheet: Worksheet, cells: tuple[int, ...], choices: Sequence[str]) -> None:
     sheet.data_validation(*cells, {"validate": "list", "source": list(choices)})
 
 
-def _shown(value: Any) -> Any:
+def _shown(value: object) -> Any:
     if isinstance(value, bool):
         return YES_NO[not value]
     if isinstance(value, Mapping):
@@ -105,7 +107,7 @@ def _shown(value: Any) -> Any:
     )
 
 
-def _amber(book: Any, sheet: Any, column: int, rows: int, formula: str) -> None:
+def _amber(book: Workbook, sheet: Worksheet, column: int, rows: int, formula: str) -> None:
     marked = {
         "type": "formula",
         "criteria": formula,
@@ -114,7 +116,7 @@ def _amber(book: Any, sheet: Any, column: int, rows: int, formula: str) -> None:
     sheet.conditional_format(1, column, rows + SPARE_ROWS, column, marked)
 
 
-def _settings(book: Any, title: str, rows: Iterable[tuple[str, Any, str]]) -> None:
+def _settings(book: Workbook, title: str, rows: Iterable[tuple[str, Any, str]]) -> None:
     given = list(rows)
     notes = {
         "setting": "Keep these names.",
@@ -136,7 +138,7 @@ def _settings(book: Any, title: str, rows: Iterable[tuple[str, Any, str]]) -> No
             )
 
 
-def _study(book: Any, content: dict[str, Any]) -> None:
+def _study(book: Workbook, content: dict[str, Any]) -> None:
     keys = {layout.VERSION_KEY: layout.VERSION, "title": None} | content
     left_out = ("format_version", "data", "demography")
     rows = [
@@ -150,7 +152,7 @@ def _study(book: Any, content: dict[str, Any]) -> None:
     _settings(book, layout.STUDY, rows)
 
 
-def _budget(book: Any, funding: dict[str, Any]) -> None:
+def _budget(book: Workbook, funding: dict[str, Any]) -> None:
     fields = {k: field for k, field in Settings.model_fields.items() if field.description}
     keys = {name: funding.get(name, field.default) for name, field in fields.items()}
     rows = [
@@ -165,7 +167,7 @@ def _budget(book: Any, funding: dict[str, Any]) -> None:
     _settings(book, layout.BUDGET, rows)  # type: ignore[arg-type]
 
 
-def _programmes(book: Any, programmes: Mapping[str, Mapping[str, Any]]) -> None:
+def _programmes(book: Workbook, programmes: Mapping[str, Mapping[str, Any]]) -> None:
     notes = {"programme": NOTES["programme"]}
     notes |= {name: str(field.description) for name, field in Programme.model_fields.items()}
     rows = [{"programme": name, "protected": False, **keys} for name, keys in programmes.items()]
@@ -186,7 +188,7 @@ def _programmes(book: Any, programmes: Mapping[str, Mapping[str, Any]]) -> None:
     _amber(book, sheet, columns.index("saturation"), len(rows), f'={cell}<>""')
 
 
-def _what_if(book: Any, funding: Mapping[str, Any]) -> None:
+def _what_if(book: Workbook, funding: Mapping[str, Any]) -> None:
     named = funding.get("what_if", {}) | {layout.LOCKED: funding.get("locked", [])}
     rows = [{"name": name, **change} for name, changes in named.items() for change in changes]
     notes = {name: layout.CHANGE_NOTES[name] for name in ("name", *Change.model_fields)}
@@ -195,7 +197,7 @@ def _what_if(book: Any, funding: Mapping[str, Any]) -> None:
     sheet.data_validation(1, 1, SPARE_ROWS, 1, names)
 
 
-def _observations(book: Any, title: str, rows: list[dict[str, Any]]) -> None:
+def _observations(book: Workbook, title: str, rows: list[dict[str, Any]]) -> None:
     for row in rows:
         row |= {name: float(row[name]) for name in layout.OBSERVATION_NUMBERS if row.get(name)}
     notes = layout.OBSERVATION_NOTES
@@ -209,7 +211,7 @@ def _observations(book: Any, title: str, rows: list[dict[str, Any]]) -> None:
         _amber(book, sheet, columns.index(name), len(rows), formula)
 
 
-def _demography(book: Any, rows: list[dict[str, Any]]) -> None:
+def _demography(book: Workbook, rows: list[dict[str, Any]]) -> None:
     def note(name: str) -> str:
         kind, _, ages = name.partition("_")
         return {
