@@ -143,6 +143,8 @@ def _described(fault: ErrorDetails) -> str:
         return str(fault["ctx"]["error"])
     if fault["type"] == "missing":
         return "this key is needed. Add it."
+    if fault["type"] == "too_short" and not fault["input"]:
+        return "there are none. Add one."
     if fault["type"] in ("model_type", "dict_type"):
         return f"this must be a table of keys, not {fault['input']!r:.60}."
     wanted = fault["msg"].replace("Input should", "this must").replace("a valid ", "a ")

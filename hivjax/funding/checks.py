@@ -5,19 +5,26 @@ from collections.abc import Iterable, Iterator
 
 from hivjax import limits
 from hivjax.data.formats.text import fold
-from hivjax.data.parsing.units import Multiple, as_percent
-from hivjax.funding.settings import EVERY_PROGRAMME, Change, Programme, Settings
+from hivjax.data.parsing.units import Multiple, as_percent, as_percent_of_today
+from hivjax.funding.settings import EVERY_PROGRAMME, TOTAL_ALONE, Change, Programme, Settings
 from hivjax.section import Keys, Mistake
 
-# No programme or budget is so little money a year, and no budget so many times today's.
-MAX_TRIFLE = 100.0
+# No budget is so many times today's, and from the second figure on it is more likely money.
 MAX_MULTIPLE = 10.0
+MAX_PERCENT = 100.0
+# A budget below this share of today's is doubted, as is a sum this many times all that is spent.
+MIN_SHARE_OF_TODAY = 0.02
+MAX_TIMES_REPORTED = 2.0
 # From these on, a yearly change and an effect are percentages that lack their sign.
 MIN_PERCENT_CHANGE = 5.0
 MIN_PERCENT_EFFECT = 10.0
-# In dollars.
+# No currency is worth ten dollars.
+MIN_EXCHANGE_RATE = 0.1
+# In dollars. No programme or budget is as little a year as the first.
+MIN_SUM = 1_000.0
 MAX_PRICE = 50_000.0
 MIN_COST_PER_DALY = 10.0
+MAX_COST_PER_DALY = 1e6
 
 
 def mistakes(settings: Settings) -> Iterator[Mistake]:
@@ -38,9 +45,10 @@ def doubts(settings: Settings) -> Iterator[str]:
         most = max(*caps, 1.0) if settings.relative else max(caps) * settings.years
         if settings.total_budget > most:
             yield (
-                "total_budget does nothing, since the yearly budget already allows less. To plan "
-                "with a total alone, leave budget empty."
+                "total_budget does nothing, since the yearly budget already allows less. "
+                f"{TOTAL_ALONE}"
             )
+    yield from _doubtful_sums(settings)
     yield from doubts_about(settings.locked)
     for name, programme in settings.programmes.items():
         for donor in sorted(programme.donors.keys() - settings.donors.keys()):
@@ -48,11 +56,39 @@ def doubts(settings: Settings) -> Iterator[str]:
                 yield f"{name} has a donor of its own, {donor}. Did you mean {meant[0]}?"
 
 
+def _doubtful_sums(settings: Settings) -> Iterator[str]:
+    if settings.exchange_rate == 1 and not settings.money.is_dollars:
+        yield f"At an exchange_rate of 1, dollars only get the name {settings.currency}. Check it."
+    if settings.cost_per_daly > MAX_COST_PER_DALY * (settings.money.rate or float("inf")):
+        yield (
+            f"cost_per_daly is {settings.written(settings.cost_per_daly)}, so ART after the plan "
+            "counts for nothing. Check its unit."
+        )
+    caps = list(settings.caps_by_year.values())
+    reported = settings.reported_total or 0.0
+    today = 1.0 if settings.relative else reported
+    if not settings.donor and any(0 < cap < MIN_SHARE_OF_TODAY * today for cap in caps):
+        yield f"A year's budget is under {MIN_SHARE_OF_TODAY:.0%} of today's money. Check its unit."
+    for name, programme in settings.programmes.items():
+        if programme.most in (0, Multiple(0)) and programme.coverage != 0:
+            yield f"The most for {name} is 0, so every plan ends it. For no limit, leave that out."
+    largest = max(caps, default=1.0) * (reported if settings.relative else 1.0)
+    promised = [(name, one.least) for name, one in settings.programmes.items()]
+    promised += [(lock.programme, lock.spending) for lock in settings.locked]
+    for name, money in promised:
+        if isinstance(money, float) and money > MAX_TIMES_REPORTED * max(largest, reported) > 0:
+            yield (
+                f"{name} must get {settings.written(money)} a year, which is far more than the "
+                "whole budget. Check its unit."
+            )
+
+
 def doubts_about(changes: Iterable[Change]) -> Iterator[str]:
     for change in changes:
         times = change.relative or 0
         if times > MAX_MULTIPLE and _is_typed(times):
-            yield f"{change.programme} gets {times:g} times today's money. {as_percent(times)}"
+            advice = as_percent_of_today(times)
+            yield f"{change.programme} gets {times:g} times today's money. {advice}"
 
 
 def _is_typed(figure: float | None) -> bool:
@@ -60,16 +96,21 @@ def _is_typed(figure: float | None) -> bool:
     return bool(figure) and figure == round(figure or 0, 2)
 
 
-def _is_trifle(money: float | Multiple | None) -> bool:
-    return isinstance(money, float) and money <= MAX_TRIFLE and _is_typed(money)
+def _least_sum(settings: Settings) -> float:
+    return MIN_SUM * (settings.money.rate or 1.0)
+
+
+def _is_trifle(settings: Settings, money: float | Multiple | None) -> bool:
+    return isinstance(money, float) and money < _least_sum(settings) and _is_typed(money)
 
 
 def _probably_meant(settings: Settings, money: float, as_multiple: bool = True) -> str:
     """The refusal of a trifle."""
     text = f"{settings.written(money)} is too little to be meant as money."
+    if money >= MIN_SUM:
+        return f"{text} If it is in dollars, write US${money:,.0f}."
     if as_multiple:
-        percent = money if money > MAX_MULTIPLE else 100 * money
-        text += f" For {percent:g}% of today's, write {percent:g}% or {percent / 100:g}x."
+        text += f" {as_percent_of_today(money if money > MAX_MULTIPLE else 100 * money)}"
     return f"{text} For millions, write {money:g}m."
 
 
@@ -80,26 +121,34 @@ def _in_budgets(settings: Settings) -> Iterator[Mistake]:
     else:
         budgets |= {("budget",): settings.budget or 0.0}
     for keys, cap in budgets.items():
-        if settings.relative and cap > MAX_TRIFLE:
-            yield Mistake(
-                keys,
-                f"{cap:g} times today's looks like money. Write it with its sign, as "
-                f"{settings.written(cap)}, or do not make it relative. If it is a percentage, "
-                f"write {cap / 100:g}.",
+        if settings.relative and cap > MAX_PERCENT:
+            text = (
+                f"{cap:,.0f} times today's looks like money. If it is, set relative to false. If "
+                "it is a percentage, write it with %."
             )
+            yield Mistake(keys, text)
         elif settings.relative and cap > MAX_MULTIPLE and _is_typed(cap):
             yield Mistake(keys, f"no budget is {cap:g} times today's. {as_percent(cap)}")
-        elif not settings.relative and 0 < cap <= MAX_TRIFLE:
-            advice = "On the command line, --relative makes it a multiple too."
-            yield Mistake(keys, f"{_probably_meant(settings, cap)} {advice}")
+        elif not settings.relative and 0 < cap < _least_sum(settings):
+            yield Mistake(keys, _trifling_budget(settings, cap))
+
+
+def _trifling_budget(settings: Settings, cap: float) -> str:
+    if (settings.total_budget or 0) >= _least_sum(settings):
+        return f"total_budget is money, so this must be money too, and not {cap:g}. {TOTAL_ALONE}"
+    advice = "On the command line, --relative makes it a multiple too."
+    return f"{_probably_meant(settings, cap)} {advice}"
 
 
 def _in_other_figures(settings: Settings) -> Iterator[Mistake]:
     if (change := settings.max_change or 0) >= MIN_PERCENT_CHANGE:
         text = f"a change of {change:g} times a year is no limit. {as_percent(change)}"
         yield Mistake(("max_change",), text)
-    if (total := settings.reported_total or 0) and total <= 100 * MAX_TRIFLE:
+    if (total := settings.reported_total or 0) and total <= 10 * MIN_SUM:
         yield Mistake(("reported_total",), _probably_meant(settings, total, as_multiple=False))
+    if (rate := settings.exchange_rate or 1) < MIN_EXCHANGE_RATE:
+        text = f"this is {settings.currency} to one dollar, not the reverse. Write {1 / rate:.4g}."
+        yield Mistake(("exchange_rate",), text)
     if settings.cost_per_daly < MIN_COST_PER_DALY * (settings.money.rate or 0):
         yield Mistake(
             ("cost_per_daly",),
@@ -118,7 +167,11 @@ def _in_programmes(settings: Settings) -> Iterator[Mistake]:
     if all(programme.coverage == 0 for programme in settings.programmes.values()):
         yield Mistake(("programmes",), "no programme has any spending today. Add those that exist.")
     labelled: dict[str, str] = {}
+    spelt: dict[str, str] = {}
     for name, programme in settings.programmes.items():
+        if spelt.setdefault(name.casefold(), name) != name:
+            text = f"{spelt[name.casefold()]} is a programme already. Use that name, or another."
+            yield Mistake(("programmes", name), text)
         label = programme.label_or(name)
         if labelled.setdefault(label, name) != name:
             yield Mistake(
@@ -133,10 +186,12 @@ def _in_programmes(settings: Settings) -> Iterator[Mistake]:
 def _in_programme(settings: Settings, programme: Programme) -> Iterator[tuple[str, str]]:
     for key in ("spending", "least", "most"):
         amount = getattr(programme, key)
-        if _is_trifle(amount):
+        if _is_trifle(settings, amount):
             yield key, _probably_meant(settings, amount, as_multiple=key != "spending")
         if isinstance(amount, Multiple) and amount.times and programme.coverage == 0:
             yield key, "a new programme has no spending today to multiply. Give money."
+        if isinstance(amount, Multiple) and _is_beyond_use(programme, amount.times):
+            yield key, f"it cannot use {amount} today's money. {as_percent_of_today(amount.times)}"
     if programme.unit_cost > MAX_PRICE * (settings.money.rate or float("inf")):
         yield (
             "unit_cost",
@@ -148,16 +203,20 @@ def _in_programme(settings: Settings, programme: Programme) -> Iterator[tuple[st
             yield key, f"no programme changes a rate {effect:g}-fold. {as_percent(effect)}"
 
 
+def _is_beyond_use(programme: Programme | None, times: float) -> bool:
+    """Whether a multiple of today's money is absurd. A programme that reaches few can well grow."""
+    can_grow = programme and programme.coverage is not None and programme.coverage * times <= 1
+    return times > MAX_MULTIPLE and _is_typed(times) and not can_grow
+
+
 def _in_change(settings: Settings, keys: Keys, change: Change) -> Iterator[Mistake]:
-    if _is_trifle(change.spending):
+    if _is_trifle(settings, change.spending):
         yield Mistake((*keys, "spending"), _probably_meant(settings, change.spending or 0))
     programme = settings.programmes.get(change.programme)
     times = change.relative or 0
-    # A programme that reaches few people today can well grow manyfold.
-    can_grow = programme and programme.coverage is not None and programme.coverage * times <= 1
-    if times > MAX_MULTIPLE and _is_typed(times) and not can_grow:
-        text = f"{change.programme} cannot use {times:g} times today's money. {as_percent(times)}"
-        yield Mistake((*keys, "relative"), text)
+    if _is_beyond_use(programme, times):
+        text = f"{change.programme} cannot use {times:g} times today's money."
+        yield Mistake((*keys, "relative"), f"{text} {as_percent_of_today(times)}")
 
 
 def _in_lock(settings: Settings, keys: Keys, lock: Change) -> Iterator[Mistake]:

@@ -112,6 +112,21 @@ def mistakes(model: ServiceModel, programmes: Mapping[str, Programme]) -> Iterat
             del patients[name]
 
 
+def doubts(model: ServiceModel, programmes: Mapping[str, Programme]) -> Iterator[str]:
+    """The keys that were left out, and whose defaults are unlikely to be meant."""
+    for name, programme in programmes.items():
+        service = model.services.get(programme.service)
+        acts = service.acts if service else None
+        if acts == "treats" and "protected" not in programme.model_fields_set:
+            yield f"{name} is not protected, so a plan may take people off ART. Set protected."
+        has_no_range = programme.effect_low is None and programme.effect_high is None
+        if acts in ("lowers", "raises") and programme.effect == 1 and has_no_range:
+            yield (
+                f"{name} has an effect of 100%, which is what an empty effect means. Give its "
+                "effect, or a range about it."
+            )
+
+
 def _faults(
     model: ServiceModel, programme: Programme, others: Mapping[str, Programme]
 ) -> Iterator[tuple[str, str]]:

@@ -1,10 +1,18 @@
 """All that a planner chooses. It is the study's `[funding]` section, and `Planner`'s keywords."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    model_validator,
+)
 
 from hivjax.data.formats.text import fold
 from hivjax.data.parsing import units
@@ -19,6 +27,7 @@ ASSUMED = "Assumed"
 STAND_IN = "Stand-in"
 SET_BY_USER = f"{ASSUMED}: set by the user"
 DOLLARS_PER_DALY = 500.0
+TOTAL_ALONE = "To plan with a total alone, leave budget out, or set it to None in Python."
 PRICES = ("unit_cost", "cost_low", "cost_high")
 # No figure of these can be 0, so a 0 stands for an empty cell.
 _NEVER_ZERO = {"cost_low", "cost_high", "reported_total", "exchange_rate"}
@@ -45,8 +54,24 @@ def _weights(objective: object) -> object:
     return {fold(str(harm)): weight for harm, weight in weights.items()}
 
 
+def _groups(given: object) -> object:
+    """Such as "women 15-24", for women.15-24."""
+    names = units.read_list(given)
+    assert isinstance(names, list)
+    return [re.sub(r" +(?=\d+(-\d+|\+)$)", ".", x) if isinstance(x, str) else x for x in names]
+
+
+def _each_once(shares: dict[str, float]) -> dict[str, float]:
+    spelt: dict[str, str] = {}
+    for name in shares:
+        if spelt.setdefault(fold(name), name) != name:
+            raise InputError(f"{spelt[fold(name)]} and {name} are the same name. Keep one.")
+    return shares
+
+
 Money = Annotated[float, BeforeValidator(units.read_money)]
 Price = Annotated[float, Field(gt=0), BeforeValidator(units.read_price)]
+ExchangeRate = Annotated[float, Field(gt=0), BeforeValidator(units.read_exchange_rate)]
 Limit = Annotated[float | Multiple, PlainValidator(units.read_limit), PlainSerializer(_dumped)]
 Budget = Annotated[float, BeforeValidator(units.read_budget)]
 Caps = Annotated[float | dict[str, float] | None, BeforeValidator(_caps)]
@@ -59,7 +84,10 @@ Year = Annotated[int, BeforeValidator(units.read_year)]
 PriceYear = Annotated[int, BeforeValidator(partial(units.read_year, from_january=False))]
 Truth = Annotated[bool, BeforeValidator(units.read_truth)]
 Names = Annotated[list[str], BeforeValidator(units.read_list)]
-SharesByName = Annotated[dict[str, Share], BeforeValidator(units.read_named)]
+Groups = Annotated[list[str], BeforeValidator(_groups)]
+SharesByName = Annotated[
+    dict[str, Share], BeforeValidator(units.read_named), AfterValidator(_each_once)
+]
 
 
 def _about(text: str, default: Any = None) -> Any:
@@ -85,7 +113,7 @@ class Programme(_Figures):
 
     label: str = _about("What reports call it.", "")
     service: str = _about("How it acts on the epidemic.", ...)
-    groups: Names = _about("Whom it is for, such as women.15-24 or sex_workers. Else all.", [])
+    groups: Groups = _about("Whom it is for, such as women.15-24 or sex_workers. Else all.", [])
     unit_cost: Price = _about("Of one person-year, test or operation.", ...)
     cost_low: Price | None = _about("The lower end of that cost's 95% range.")
     cost_high: Price | None = _about("The upper end of that cost's 95% range.")
@@ -94,7 +122,7 @@ class Programme(_Figures):
     coverage: Share | None = _about("The share reached a year today, if the model does not know.")
     coverage_source: str = _about("Begin with Assumed or Stand-in unless it is measured.", "")
     saturation: Share = _about("The coverage that no money can pass.", 0.95)
-    effect: Number = _about("The change in the rate for a person reached: 0.8 is 80%.", 1.0)
+    effect: Number = _about("The change in a reached person's rate: 0.8 is 80%. Else 100%.", 1.0)
     effect_low: Number | None = _about("The lower end of that effect's 95% range.")
     effect_high: Number | None = _about("The upper end of that effect's 95% range.")
     effect_source: str = _about("Begin with Assumed unless it is from a study.", "")
@@ -212,7 +240,7 @@ class Settings(_Figures):
     draws: Annotated[Count, Field(ge=1, le=2000)] = _about("Draws that the plan is tuned on.", 32)
     held_out_draws: Annotated[Count, Field(ge=1, le=2000)] = _about("Those that judge it.", 168)
     currency: str = _about("Of all money that is written without a sign, such as UGX.", DOLLARS)
-    exchange_rate: Price | None = _about("Of that currency to one US dollar, such as 3700.")
+    exchange_rate: ExchangeRate | None = _about("Of that currency to one US dollar, such as 3700.")
     price_year: PriceYear | None = _about("The year whose money that is.")
     inflation: Share | None = _about("A year. It brings each price from its own year to that one.")
     reported_total: Money | None = _about("All that the country reports spending in a year.")
@@ -414,6 +442,8 @@ def _with_budget_units(keys: dict[str, Any]) -> dict[str, Any]:
     stated = {units.unit_of(cap) for cap in (*caps, keys.get("total_budget"))} - {None}
     if len(stated) > 1:
         text = "some budgets are money, and some are multiples of today's. Write all in one way."
+        if keys.get("total_budget") is not None:
+            text += f" {TOTAL_ALONE}"
         invalidate([Mistake(("budget",), text)])
     if stated:
         keys["relative"] = stated == {"multiple"}

@@ -27,7 +27,7 @@ MEASURES = {
     "hiv_deaths": ("deaths", None),
 }
 _ALIASES = {"infections": "new_infections", "deaths": "hiv_deaths"}
-_NUMBER = r"\s*(\d+\.?\d*(?:e[-+]?\d+)?(?: ?%)?)\s*"
+_NUMBER = r"\s*([1-9]\d{0,2}(?:,\d{3})+|\d+\.?\d*(?:e[-+]?\d+)?(?: ?%)?)\s*"
 _ONE = re.compile(rf"\s*([^<>]+?)\s*([<>])={_NUMBER}(x?)\s*(?:@\s*(\d+)\s*)?")
 _CASCADE = re.compile(r"\s*(\d\d)-(\d\d)-(\d\d)\s*(?:@\s*(\d+)\s*)?")
 # What is asked in place of a target beyond reach: this share of the most that money could gain.
@@ -70,7 +70,7 @@ def parsed(text: str, settings: Settings) -> list[Target]:
         raise unknown_name("target", name, MEASURES)
     if not settings.start <= year < settings.start + 50:
         raise InputError(f"The target '{text}' needs a year within 50 from {settings.start} on.")
-    level = read_number(one[3])
+    level = read_number(one[3].replace(",", ""))
     is_share = bool(MEASURES[measure][1])
     # A count has no percent of its own, so that is of the first year's.
     is_relative = bool(one[4]) or (one[3].endswith("%") and not is_share)

@@ -192,6 +192,10 @@ def _doubtful_units(rows: Sequence[Observation], demography: Demography | None) 
     ]:
         texts = [f"{percent(row.value)} for {describe(row)}" for row in low]
         yield f"Very low for its date: {_some(texts)}. Is a proportion marked as percent?"
+    counted = [row for row in general if row.indicator in COUNTS and row.kind == "programme"]
+    if fractions := [row for row in counted if row.value < 10 and row.value % 1]:
+        texts = [f"{row.value:g} for {describe(row)}" for row in fractions]
+        yield f"Not a number of people: {_some(texts)}. Is it in thousands or millions?"
     series = defaultdict(list)
     surveys = defaultdict(list)
     odd = []

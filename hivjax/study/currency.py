@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any
 
 from hivjax import data
-from hivjax.data.parsing.units import DOLLARS
+from hivjax.data.parsing.units import DOLLARS, Currency
 from hivjax.errors import InputError
 from hivjax.funding.settings import DOLLARS_PER_DALY, Settings, currency_of
 from hivjax.section import Keys, Mistake
@@ -19,6 +19,8 @@ from hivjax.text import listing
 
 # A price this many times outside the bundled range for its service is likely in another unit.
 OTHER_UNIT = 8
+# Within this factor of the dollar, a currency has prices of the same size.
+NEAR_DOLLAR = 2
 _NAMED = 4
 
 
@@ -28,7 +30,10 @@ def converted(content: dict[str, Any]) -> tuple[dict[str, Any], list[Mistake]]:
     if not isinstance(funding, Mapping) or currency_of(funding).is_dollars:
         return content, []
     currency = currency_of(funding)
-    found = list(_bundled_figures(funding, _bundled(content.get("country"))))
+    # The study may have begun as another country's, or its country may be misspelt.
+    origins = [content.get("country"), *(one.iso3 for one in data.countries())]
+    matches = (list(_bundled_figures(funding, _bundled(name), currency)) for name in origins)
+    found = max(matches, key=len)
     prices = list(dict.fromkeys(str(keys[1]) for keys in found if keys[0] == "programmes"))
     if currency.rate is None:
         if not prices:
@@ -85,8 +90,15 @@ def _bundled(country: object) -> dict[str, Any]:
     return {"cost_per_daly": DOLLARS_PER_DALY} | funding
 
 
-def _bundled_figures(funding: Mapping[str, Any], bundled: Mapping[str, Any]) -> Iterator[Keys]:
-    """The keys of the figures that are as bundled. A copied programme counts too."""
+def _bundled_figures(
+    funding: Mapping[str, Any], bundled: Mapping[str, Any], currency: Currency
+) -> Iterator[Keys]:
+    """The keys of the figures that are as bundled. A copied programme counts too.
+
+    In a currency near the dollar an author's own price can equal the bundled one, so there it
+    must have the bundled source as well, or none.
+    """
+    is_near_dollar = 1 / NEAR_DOLLAR < (currency.rate or 0) < NEAR_DOLLAR
     for key in ("cost_per_daly", "reported_total"):
         if key in funding and funding[key] == bundled.get(key):
             yield (key,)
@@ -95,6 +107,8 @@ def _bundled_figures(funding: Mapping[str, Any], bundled: Mapping[str, Any]) -> 
         if not isinstance(own, Mapping):
             continue
         alike = [x for x in bundled["programmes"].values() if x["service"] == own.get("service")]
+        if is_near_dollar and own.get("cost_source"):
+            alike = [x for x in alike if x.get("cost_source") == own["cost_source"]]
         for keys in (("unit_cost",), ("cost_low", "cost_high")):
             if any(all(key in x and own.get(key) == x[key] for key in keys) for x in alike):
                 yield from (("programmes", name, key) for key in keys)

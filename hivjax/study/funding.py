@@ -41,6 +41,13 @@ def mistakes(settings: Settings, model: Model) -> Iterator[Mistake]:
             yield Mistake(("targets", at), str(error))
 
 
+def doubts(settings: Settings, model: Model) -> Iterator[str]:
+    """Settings that can hold, but probably do not do what their author meant."""
+    yield from checks.doubts(settings)
+    if isinstance(model, ServiceModel):
+        yield from portfolio.doubts(model, settings.programmes)
+
+
 def refuse_programmes_for_nobody(settings: Settings, model: Model) -> None:
     """Those whose groups could not use their service, even with people in every compartment."""
     assert isinstance(model, ServiceModel)

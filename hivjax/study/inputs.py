@@ -19,7 +19,6 @@ from hivjax.core.strata import AGE
 from hivjax.data import Demography, Observation, country, read_demography
 from hivjax.data.observation import with_outputs
 from hivjax.errors import InputError, unknown_name, warn
-from hivjax.funding import checks
 from hivjax.inference import numpyro_model
 from hivjax.inference.log_posterior import LogPosterior
 from hivjax.inference.observation import checked_rows
@@ -174,7 +173,7 @@ class Study:
             faults = funding.mistakes(settings.funding, loaded)
             sure = (fault for fault in faults if has_all_groups or "groups" not in fault.keys)
             mistakes.extend(sure, ("funding",))
-            warnings += checks.doubts(settings.funding)
+            warnings += funding.doubts(settings.funding, loaded)
             warnings += currency.doubts(settings.funding, settings.country)
         mistakes.raise_any()
         with mistakes.noting("fixed"):

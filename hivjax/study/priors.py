@@ -6,17 +6,21 @@ import numpy as np
 import numpyro.distributions as dist
 from pydantic import BeforeValidator, model_validator
 
+from hivjax.data.parsing.units import read_number
 from hivjax.errors import InputError
 from hivjax.inference.likelihood import Z95
 from hivjax.models.priors import between
 from hivjax.section import Section
 
 
-def _single(ends: Any) -> Any:
-    return ends[0] if isinstance(ends, list) and len(ends) == 1 else ends
+def _numbers(ends: object) -> float | list[float]:
+    """One number for a list of one."""
+    if not isinstance(ends, list):
+        return read_number(ends)
+    return read_number(ends[0]) if len(ends) == 1 else [read_number(end) for end in ends]
 
 
-End = Annotated[float | list[float], BeforeValidator(_single)]
+End = Annotated[float | list[float], BeforeValidator(_numbers)]
 
 
 class Prior(Section):

@@ -8,8 +8,10 @@ import pytest
 import tomli_w
 
 from hivjax import InputError, Study, init_study
+from hivjax.funding import targets
 from hivjax.funding.revision import revised
-from hivjax.study import archive
+from hivjax.study import archive, currency
+from hivjax.study.priors import Prior
 
 
 @pytest.fixture(scope="module")
@@ -105,6 +107,12 @@ def test_a_total_that_cannot_bind_is_doubted(edited):
         ({"budget": None, "total_budget": 0.7, "relative": False}, "write 70% or 0.7x"),
         ({"budget": {2027: "70%", 2030: "US$200m"}}, "all in one way"),
         ({"max_change": 25}, "For 25%"),
+        ({"budget": "US$300"}, "write 300m"),
+        ({"total_budget": "US$2bn"}, "set it to None"),
+        ({"currency": "MWK", "exchange_rate": 0.0005}, "Write 2000"),
+        ({"donors": {"pepfar": 0.5, "PEPFAR": 0.2}}, "the same name"),
+        ({"programmes": {"testing": {"most": "80x"}}}, "write 80% or 0.8x"),
+        ({"programmes": {"Condoms": {"service": "condoms", "unit_cost": 5}}}, "condoms is a"),
         ({"discount": 3}, "For 3%"),
         ({"cuts": [30]}, "For 30%"),
         ({"cuts": [0.1] * 1000}, "the limit is 100"),
@@ -130,6 +138,56 @@ def test_a_total_that_cannot_bind_is_doubted(edited):
 def test_what_is_absurd_is_refused_with_what_was_probably_meant(dollars, changes, advice):
     with pytest.raises(InputError, match=advice):
         revised(dollars, changes)
+
+
+@pytest.mark.parametrize(
+    ("keys", "doubt"),
+    [
+        ({"budget": "0.7%"}, "under 2% of today's"),
+        ({"cost_per_daly": "500m"}, "counts for nothing"),
+        ({"currency": "MWK", "exchange_rate": 1}, "only get the name MWK"),
+        ({"programmes": {"art": {"most": 0}}}, "every plan ends it"),
+        ({"programmes": {"testing": {"least": "5bn"}}}, "far more than the whole budget"),
+        ({"locked": [{"programme": "testing", "spending": "5bn"}]}, "far more than the whole"),
+        (
+            {"programmes": {"retention": {"effect": "n/a", "effect_low": "-", "effect_high": "-"}}},
+            "retention has an effect of 100%",
+        ),
+    ],
+)
+def test_what_can_hold_but_is_hardly_meant_is_doubted(edited, keys, doubt):
+    (warning,) = edited(**keys).warnings
+    assert doubt in warning
+
+
+def test_a_rate_or_a_sign_that_could_be_another_is_refused(edited):
+    with pytest.raises(InputError, match=r"could be 3700 or 3\.7"):
+        edited(currency="UGX", exchange_rate="3.700")
+    with pytest.raises(InputError, match="this sum is in KSh"):
+        edited(currency="UGX", exchange_rate=3700, budget="KSh 900bn")
+    own = edited(currency="UGX", exchange_rate=3700, budget="UShs 900 milliards")
+    assert own.settings.funding.budget == 9e11
+
+
+def test_an_own_price_that_equals_the_bundled_one_is_not_converted(edited, dollars):
+    own = {"art": {"cost_source": "Our costing, in euros"}}
+    euros = edited(own, currency="EUR", exchange_rate=0.9).settings.funding.programmes
+    for name, rate in (("art", 1), ("testing", 0.9)):
+        assert euros[name].unit_cost == pytest.approx(rate * dollars.programmes[name].unit_cost)
+
+
+def test_prices_are_converted_whatever_the_country_is_renamed_to(original, dollars):
+    content = tomllib.loads(original.read_text("utf-8")) | {"country": "Northern Region"}
+    content["funding"] |= {"currency": "MWK", "exchange_rate": 1750}
+    converted, mistakes = currency.converted(content)
+    assert not mistakes
+    np.testing.assert_allclose(prices(dollars.of(converted["funding"])), 1750 * prices(dollars))
+
+
+def test_a_target_may_have_thousands_and_a_prior_a_percentage(dollars):
+    (target,) = targets.parsed("hiv_deaths<=20,000@2035", dollars)
+    assert (target.level, target.year) == (20_000, 2035)
+    assert Prior(lower="3%", upper="8%") == Prior(lower=0.03, upper=0.08)
 
 
 def test_a_plans_own_small_sums_and_a_small_programmes_growth_are_not_absurd(dollars):

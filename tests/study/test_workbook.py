@@ -259,7 +259,8 @@ def test_whatever_is_not_read_is_named(edited):
         book.create_sheet("Notes on prices")["A1"] = "Mine"
         cell(book["Programmes"], "protected", 1).value = None
 
-    untitled, copy = Study._opened(edited(edit), {}).warnings
+    untitled, copy, *unprotected = Study._opened(edited(edit), {}).warnings
+    assert [text.split(" is not protected")[0] for text in unprotected] == ["art", "child_art"]
     assert "No column is titled protected" in untitled and "Surveys Copy is not read" in copy
 
 
@@ -267,3 +268,33 @@ def test_a_misdated_survey_and_a_misspelt_country_are_flagged(edited):
     study = typed(edited, {("Surveys", 3, "year"): 1904.5, ("Study", "country", "value"): "Malwi"})
     flags = str(check_study(study).flags)
     assert "before the model begins" in flags and "Did you mean Malawi?" in flags
+
+
+def test_a_figure_in_the_wrong_cell_or_a_row_without_a_name_is_pointed_out(edited):
+    entries = {
+        ("Budget and limits", "max_change", "meaning"): (0.25, "0%"),
+        ("What if", 2, "name"): "pause",
+        **{("What if", row, "programme"): name for row, name in ((2, "art"), (3, "testing"))},
+        **{("What if", row, "relative"): 0.5 for row in (2, 3)},
+    }
+    misplaced, unnamed = typed(edited, entries).warnings
+    assert "25% is not read" in misplaced and "What if!A3: that row has no name" in unnamed
+
+
+def test_names_with_spaces_and_a_multiples_format_are_read(edited):
+    entries = {
+        ("Budget and limits", 40, "setting"): "Budget 2030",
+        ("Budget and limits", 40, "value"): "70%",
+        ("Programmes", "testing", "groups"): "Women 15-24",
+        ("Programmes", "testing", "most"): (1.5, '0.0"x"'),
+    }
+    funding = typed(edited, entries).settings.funding
+    testing = funding.programmes["testing"]
+    assert funding.budget == {"2027": 1, "2030": 0.7}
+    assert (testing.groups, testing.most) == (["women.15-24"], Multiple(1.5))
+
+
+def test_a_count_of_nobody_is_refused_by_its_cell_and_a_fraction_is_flagged(edited):
+    with pytest.raises(InputError, match=r"ART![A-Z]4: The row for on_art"):
+        typed(edited, {("ART", 4, "value"): 0, ("ART", 4, "se"): None, ("ART", 4, "use"): "fit"})
+    assert "in thousands or millions" in str(check_study(typed(edited, {("ART", 4, "value"): 1.2})))

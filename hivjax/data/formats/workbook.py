@@ -137,6 +137,8 @@ def _cell_text(cell: ReadOnlyCell) -> str:
     # Each comma after the last digit shows the number a thousand times smaller.
     scale = 3 * len(re.findall(r",(?![,.]*[0#?])", parts["digits"]))
     sign, words = (_literal(parts[side]) for side in ("before", "after"))
+    if words in ("x", "×") and not scale:
+        return NumericCell(f"{text}x")
     if unit := suffix_unit(words) or split_unit(words)[1]:
         text = NumericCell(f"{as_text(shift(cell.value, -scale))}{_SUFFIXES[unit]}")
         if len(words) == 1 and words.isalpha() and not (scale or sign):

@@ -26,16 +26,19 @@ MAX_AMOUNT = 1e15
 
 # Each word's power of ten.
 _SIZES = {"k": 3, "thousand": 3, "m": 6, "mn": 6, "million": 6, "b": 9, "bn": 9, "billion": 9}
-_SIZES |= {"tn": 12, "trillion": 12}
+_SIZES |= {"milliard": 9, "tn": 12, "trillion": 12}
 _SIGN = r"[^\d\s.,+%<>=()/-](?:[^\d,+%<>=()/-]{0,9}[^\d\s,+%<>=()/-])?"
 _MONEY = re.compile(
     rf"(?P<before>{_SIGN})? ?(?P<digits>[-+]?[.,]?\d[\d.,'’ ]*?(?:e[-+]?\d+)?) ?"
-    rf"(?:(?P<size>{'|'.join(_SIZES)})s?\b)? ?(?P<after>{_SIGN})?(?:/[=-])?",
+    rf"(?:(?P<size>{'|'.join(_SIZES)})s?\b)? ?(?P<after>{_SIGN})?(?P<shillings>/[=-])?",
     re.IGNORECASE,
 )
 _MULTIPLE = re.compile(r"(?P<times>.*\d) ?(?:x|×|times)|(?P<percent>.*\d ?(?:%|per ?cent))", re.I)
 _DOLLAR_SIGNS = ("us$", "usd", "$", "$us", "usd$", "usdollar", "usdollars", "dollar", "dollars")
 _CODES = {"€": "EUR", "£": "GBP"}
+# Local signs that only one currency has.
+_LOCAL_CODES = {"ksh": "KES", "tsh": "TZS", "ush": "UGX", "₦": "NGN", "gh₵": "GHS"}
+_LOCAL_CODES |= {"mk": "MWK", "zk": "ZMW"}
 _TRUTHS = {"yes": True, "y": True, "true": True, "1": True}
 _TRUTHS |= {"no": False, "n": False, "false": False, "0": False}
 # A comma parts items unless it may be a decimal one, as in 0,5.
@@ -79,7 +82,8 @@ class Currency:
             return True
         if self.is_dollars or _is_dollars(sign):
             return self.is_dollars and _is_dollars(sign)
-        codes = [_CODES.get(each, each) for each in (self.sign, sign)]
+        known = _CODES | _LOCAL_CODES
+        codes = [known.get(each.casefold().rstrip("s."), each) for each in (self.sign, sign)]
         are_codes = all(re.fullmatch("[A-Z]{3}", code) for code in codes)
         is_foreign = are_codes or bool({*codes} & {*_CODES.values()})
         return codes[0] == codes[1] or not is_foreign
@@ -139,7 +143,7 @@ def unit_of(given: object) -> Literal["money", "multiple"] | None:
     if _MULTIPLE.fullmatch(tidy(given)):
         return "multiple"
     parts = _MONEY.fullmatch(tidy(given))
-    return "money" if parts and (parts["before"] or parts["size"] or parts["after"]) else None
+    return "money" if parts and any(parts.group("before", "size", "after", "shillings")) else None
 
 
 def read_number(given: object, example: str = "2.5") -> float:
@@ -190,6 +194,11 @@ def as_percent(figure: float) -> str:
     return f"For {figure:g}%, write {shift(figure, -2):g} or {figure:g}%."
 
 
+def as_percent_of_today(figure: float) -> str:
+    """The same for a multiple of today's money, where a bare number could be money."""
+    return f"For {figure:g}% of today's, write {figure:g}% or {shift(figure, -2):g}x."
+
+
 def read_multiple(given: object) -> float:
     """A multiple of today's, such as 1.5, "1.5x" or "150%"."""
     if unit_of(given) == "money":
@@ -230,6 +239,14 @@ def read_money(given: object, *, is_price: bool = False) -> float:
 
 def read_price(given: object) -> float:
     return read_money(given, is_price=True)
+
+
+def read_exchange_rate(given: object) -> float:
+    """Of a currency to the dollar. Rates run from under 1 to thousands, so "3.700" is refused."""
+    text = tidy(given) if isinstance(given, str) else ""
+    if re.fullmatch(r"[1-9]\d{0,2}\.\d\d0", text):
+        raise InputError(f"{text} could be {text.replace('.', '')} or {float(text):g}. Write one.")
+    return read_price(given)
 
 
 def read_limit(given: object) -> float | Multiple:

@@ -1,5 +1,6 @@
 """Reading a workbook into a study's keys and tables, noting the cell that each key came from."""
 
+import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -65,10 +66,14 @@ def _settings(book: Book, sheet: str, known: Collection[str]) -> list[tuple[Keys
     """Each row of a sheet of settings, with its name parted at the first point."""
     rows: dict[Keys, Cell] = {}
     repeated = []
-    for row in book.rows(sheet, ("setting", "value"), ("setting", "value")):
-        first, _, rest = row["setting"].text.partition(".")
+    for row in book.rows(sheet, ("setting", "value", "meaning"), ("setting", "value")):
+        name = re.sub(r" +(?=\d{4}$)", ".", row["setting"].text)  # As in "Budget 2030".
+        first, _, rest = name.partition(".")
         keys: Keys = (fold(first), rest.strip()) if rest else (fold(first),)
         cell = row["value"]
+        beside = row.get("meaning")
+        if beside and (isinstance(beside.text, NumericCell) or units.unit_of(beside.text)):
+            book.warnings.append(f"{beside}: {beside.text} is not read. Put it in {cell.address}.")
         if keys[0] not in known:
             if cell:  # A line of the user's own has no value.
                 book.note(row["setting"], unknown_name("setting", row["setting"].text, known))
@@ -188,6 +193,8 @@ def _is_spare_zero(key: str, content: Mapping[str, Any]) -> bool:
         return content.get("effect_high") == 0 and content.get("effect") != 0
     if key == "spending":
         return content.get("coverage") != 0
+    if key == "most":
+        return bool(content.get("least"))
     return key in _NEVER_ZERO
 
 
@@ -213,6 +220,11 @@ def _changes(book: Book) -> dict[str, Any]:
     what_if: dict[str, list[dict[str, Any]]] = {}
     for row in rows:
         name = str(row["name"].text) or "what if"
+        if not row["name"] and any(other["name"] for other in rows):
+            book.warnings.append(
+                f"{row['name']}: that row has no name, so it is a scenario apart, called what if. "
+                "To join it to another, repeat that one's name."
+            )
         name = next((known for known in what_if if known.casefold() == name.casefold()), name)
         if fold(name) in (layout.LOCKED, "lock", "locks"):
             changes = locked

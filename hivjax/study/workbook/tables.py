@@ -17,6 +17,7 @@ from hivjax.data.parsing.units import is_empty
 from hivjax.data.parsing.vocabulary import standard_unit, standard_word
 from hivjax.data.tables.values import without_zeros_for_empty
 from hivjax.errors import InputError, unknown_name
+from hivjax.inference.likelihood import error_models
 from hivjax.study.workbook import layout
 from hivjax.study.workbook.cells import Book, Cell, Row
 
@@ -146,4 +147,7 @@ def _checked(book: Book, row: Row, fields: dict[str, Any]) -> dict[str, Any]:
         book.note(
             row.get("se", row["value"]), "a survey's row needs se, an interval or n. Add one."
         )
+    elif one.indicator in COUNTS and one.value == 0:
+        with book.blaming(row["value"]):
+            error_models([one], [False])
     return fields
