@@ -278,7 +278,9 @@ def test_a_figure_in_the_wrong_cell_or_a_row_without_a_name_is_pointed_out(edite
         **{("What if", row, "relative"): 0.5 for row in (2, 3)},
     }
     misplaced, unnamed = typed(edited, entries).warnings
-    assert "25% is not read" in misplaced and "What if!A3: that row has no name" in unnamed
+    assert (
+        "% is not read. Put it in B" in misplaced and "What if!A3: that row has no name" in unnamed
+    )
 
 
 def test_names_with_spaces_and_a_multiples_format_are_read(edited):
