@@ -15,6 +15,8 @@ from hivjax.report.results import Label, Results
 DIFFERENT = 0.1
 # Prevalence is published to a tenth of a point, so a smaller gap may be rounding.
 _ROUNDING = {"prevalence": 0.0005}
+# The remark on a row of a year that had not ended when its publisher worked it out.
+PROJECTED = "; projected"
 BASE_YEAR = 2010  # Global targets count from it.
 _ORDER = ("plhiv", "new_infections", "hiv_deaths", "prevalence", "incidence")
 
@@ -82,9 +84,16 @@ class Series:
         return f"{self.label.label}, {self.people.in_words}"
 
     @property
+    def latest(self) -> Pair:
+        """The last year that rests on data, and not on targets, if there is one."""
+        past = [pair for pair in self.pairs if not pair.row["source"].endswith(PROJECTED)]
+        return (past or self.pairs)[-1]
+
+    @property
     def shown(self) -> list[Pair]:
         """The years of the table."""
-        return [p for p in self.pairs[:-1] if p.year == BASE_YEAR] + self.pairs[-1:]
+        latest = self.latest
+        return [pair for pair in self.pairs if pair.year == BASE_YEAR < latest.year] + [latest]
 
     @property
     def differences(self) -> str:
@@ -133,7 +142,7 @@ def publisher(series: Sequence[Series]) -> str:
 def in_brief(series: Sequence[Series]) -> str:
     """The latest year of the broadest series of people with HIV, infections and deaths."""
     main = [next((s for s in series if s.indicator == name), None) for name in _ORDER[:3]]
-    latest = [(each, each.pairs[-1]) for each in main if each]
+    latest = [(each, each.latest) for each in main if each]
     if not latest:
         return ""
     one_year = len({pair.year for _, pair in latest}) == 1

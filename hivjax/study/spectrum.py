@@ -19,6 +19,7 @@ from hivjax.data.spectrum.read import Projection, inputs, place_of, read_fertili
 from hivjax.data.tables.context import ReadContext
 from hivjax.errors import InputError, unknown_name
 from hivjax.models.cascade.parameters import DRIFT_YEARS
+from hivjax.report.comparison import PROJECTED
 from hivjax.study.country import STUDY, filled_template
 from hivjax.study.window import RULES
 
@@ -155,6 +156,7 @@ def _estimates(file: Projection, follows: bool) -> Iterator[Observation]:
             is_late = FOLLOWED_FROM <= year <= last and is_chosen
             is_early = year in EARLY_YEARS and indicator != "on_art" and people != _CHILDREN
             fitted = error and value >= _LEAST_COUNT and (is_early or (is_late and follows))
+            remark = PROJECTED if year > last else ""
             if value >= _LEAST_COUNT:
                 yield Observation(
                     year,
@@ -167,7 +169,7 @@ def _estimates(file: Projection, follows: bool) -> Iterator[Observation]:
                     else None,
                     kind="estimate",
                     use="fit" if fitted else "check",
-                    source="Spectrum; error assumed" if fitted else "Spectrum",
+                    source="Spectrum; error assumed" if fitted else f"Spectrum{remark}",
                 )
 
 

@@ -13,6 +13,9 @@ from hypothesis import strategies as st
 from hivjax import HivjaxWarning, Study, init_study, limits
 from hivjax.data import read_data
 from hivjax.errors import InputError
+from hivjax.report import comparison
+from hivjax.report.estimates import People
+from hivjax.report.results import Label
 
 YEARS = (2014, 2015, 2016)
 SCALES = {"population": 1000, "plhiv": 100, "on_art": 40, "new_infections": 9, "hiv_deaths": 2}
@@ -246,6 +249,12 @@ def test_nothing_after_the_file_was_made_is_data(write):
         rows = Study._opened(path, {"estimates": rule}).rows
         of_the_file = (r for r in rows if r.use == "fit" and "Spectrum" in r.source)
         assert 2013 < max(r.year for r in of_the_file) <= 2014.5
+
+    # Nor does the brief compare the fit with a year of targets.
+    counts = (r for r in rows if (r.indicator, r.sex, r.age_group) == ("plhiv", "all", "all"))
+    pairs = [comparison.Pair(int(r.year), vars(r), {"median": r.value}) for r in counts]
+    series = comparison.Series("plhiv", Label("People with HIV", ""), People(), "Spectrum", pairs)
+    assert pairs[-1].year > 2014 and "figures for 2014," in comparison.in_brief([series])
 
 
 @pytest.mark.parametrize("single_ages", [None, ["", *[row([0] * 3)] * 243]])
