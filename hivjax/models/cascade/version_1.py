@@ -50,9 +50,6 @@ RISK_AT_START = by_age(
 )
 # Optima's 0.23 and 0.49, scaled so that their mean is 1 where 88% are suppressed.
 RELATIVE_MORTALITY = {"suppressed": 0.88, "unsuppressed": 1.88}
-# The share of those who lose their place who are a stage better than when they began. It is tuned
-# to the deaths in Jewell et al. (2020).
-RECOVERED_IF_CUT_OFF = 0.95
 # The value that each later parameter had, in effect.
 LATER_PARAMETERS = {
     "sex_work_turnover": 0.0,
@@ -173,9 +170,13 @@ class Version1(Cascade):
         return Flow(source, "interrupted", leaving, arrivals=arrivals)
 
     def cut_off(self, y: State, share: Array) -> list[Flow]:
+        """All who lose their place are a stage better than when they began, if they can be.
+
+        That share was tuned to the deaths in Jewell et al. (2020).
+        """
         flows = []
         for name in ON_ART:
-            better = RECOVERED_IF_CUT_OFF * _CAN_RECOVER * share * y[name]
+            better = _CAN_RECOVER * share * y[name]
             flows.append(Flow(name, "interrupted", share * y[name] - better))
             flows.append(Flow(name, "interrupted", better, arrivals=shifted(better, STAGE, -1)))
         return flows
