@@ -43,6 +43,7 @@ nav:
       - glossary.md
   - For modellers:
       - tutorials/country.md
+      - tutorials/gradients.md
       - tutorials/calibrate.md
       - tutorials/allocate.md
       - tutorials/sweep.md

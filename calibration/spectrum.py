@@ -19,7 +19,7 @@ from jax import Array
 from experiments.benchmarks.common import print_table
 from hivjax import simulate
 from hivjax.core import Flow, Linear, Output, State, parameter
-from hivjax.core.model import net_change
+from hivjax.core.model import net_change, with_fields
 from hivjax.core.utils import ratio
 from hivjax.data import country, read_demography
 from hivjax.data.spectrum.archive import read_members
@@ -85,7 +85,7 @@ class Given(Cascade):
         return self.effort * super().return_rate(t)
 
     def flows(self, t: Array, y: State) -> list[Flow]:
-        flows = Cascade.flows(self._with({"effort": self.needed_effort(t, y)}), t, y)
+        flows = Cascade.flows(with_fields(self, {"effort": self.needed_effort(t, y)}), t, y)
         own = sum(flow.rate.sum() for flow in flows if _is_vertical(flow))
         scale = self.infected_a_year[:, :3].sum() / own
         return [replace(f, rate=scale * f.rate) if _is_vertical(f) else f for f in flows]
@@ -100,7 +100,7 @@ class Given(Cascade):
             return groups @ sum(state[name] for name in self.treated).sum(axis=0)
 
         idle, usual = (
-            on_art(net_change(y, Cascade.flows(self._with({"effort": effort}), t, y)))
+            on_art(net_change(y, Cascade.flows(with_fields(self, {"effort": effort}), t, y)))
             for effort in (0.0, 1.0)
         )
         soon = jnp.append(self.on_art_soon[:, 3:].sum(axis=1), self.on_art_soon[:, :3].sum())

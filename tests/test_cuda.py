@@ -7,12 +7,12 @@ import jax
 import numpy as np
 import pytest
 
-from hivjax import load_model, simulate
+from hivjax import load_model, open_run, simulate
 from hivjax.allocation import Problem
 from hivjax.allocation.formulate import local_searches
-from hivjax.allocation.nlp import auglag, multistart
 from hivjax.inference.log_posterior import LogPosterior, map_rows, potential
 from hivjax.inference.transport import TransportMap
+from hivjax.optim import auglag, multistart
 from hivjax.scenarios import kernel
 from hivjax.scenarios.batch import BatchSolver
 from hivjax.scenarios.run import _alone
@@ -69,6 +69,40 @@ def test_the_optimisers_search_as_a_gpu_lays_it_out(monkeypatch):
     assert runs_on_cuda_alone(
         lambda leaves: local_searches(*held, *structure.unflatten(leaves)).best.x, leaves
     )
+
+
+@pytest.fixture(scope="module")
+def cascade():
+    return jax.tree.map(np.asarray, _alone(load_model("cascade", preset="coarse")))
+
+
+def test_a_parameter_sweep_of_cascade(cascade):
+    solver = BatchSolver(cascade, ["beta_mw"], 10)
+    rows = np.zeros((1, 2, 8 * solver.mesh.size))
+    assert runs_on_cuda_alone(
+        lambda *arrays: kernel.over_chunks(
+            kernel.fixed, solver.plan, solver.mesh, cascade, *arrays
+        ),
+        *(rows, rows[0].astype(np.int32), np.int32(2), np.int32(1)),
+    )
+
+
+def test_the_outcomes_of_a_plan_and_their_gradient_as_a_gpu_lays_them_out(malawi, monkeypatch):
+    """Plans, what-ifs and sweeps of spending are all calls of this function."""
+    planner = open_run(malawi).planner(years=4, draws=8, held_out_draws=16)
+    today = np.column_stack([*planner.status_quo.spending.values()])
+    planner.outcomes(today)
+    monkeypatch.setattr(jax, "local_devices", lambda: [SimpleNamespace(platform="gpu")])
+    deaths = jax.value_and_grad(lambda spending: planner.outcomes(spending)["deaths"].sum())
+    assert runs_on_cuda_alone(deaths, today)
+
+
+@pytest.mark.parametrize("command", [["run", "uganda"], ["calibrate", "uganda"]])
+def test_a_fit_names_an_absent_gpu(cli, tmp_path, command):
+    if jax.default_backend() == "gpu":
+        pytest.skip("There is a GPU.")
+    finished = cli(*command, "--device=gpu", "--out", tmp_path / "run")
+    assert finished.code == 2 and "no GPU" in finished.err
 
 
 def test_an_absent_gpu_is_named(cli, tmp_path):

@@ -43,7 +43,14 @@ def test_links_lead_somewhere(page):
             assert heading in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
 
 
-@pytest.mark.parametrize("name", ["boarding_school.py", "two_programmes.py"])
-def test_the_page_on_own_models_shows_the_file_as_it_is(name):
+@pytest.mark.parametrize(
+    ("name", "page"),
+    [
+        ("boarding_school.py", "own-model.md"),
+        ("two_programmes.py", "own-model.md"),
+        ("vaccine_cascade.py", "tutorials/gradients.md"),
+    ],
+)
+def test_a_page_shows_its_example_file_as_it_is(name, page):
     example = (ROOT / "docs" / "examples" / name).read_text()
-    assert example in (ROOT / "docs" / "own-model.md").read_text()
+    assert example in (ROOT / "docs" / page).read_text()

@@ -29,6 +29,7 @@ BUILT = {
     *("Bounds", "Budget", "Cost", "CoverageFloor", "CoverageGap", "Demography", "Flow", "Grid"),
     *("LatinHypercube", "Linear", "Objective", "Observation", "Problem", "Programme", "Steps"),
     "Target",
+    "Service",
     "Output",
     "Planner",
     "NoGroupWorseOff",
@@ -123,8 +124,10 @@ def json_keys(cli, folder):
 def parameters(text):
     """The positional and the keyword-only parameters in a signature."""
     listed = [part for part in re.split(r", (?![^()]*\))", text.removesuffix(")")) if part]
+    others = [part for part in listed if part.startswith("**")]
+    listed = [part for part in listed if part not in others]
     star = listed.index("*") if "*" in listed else len(listed)
-    return listed[:star], listed[star + 1 :]
+    return listed[:star], listed[star + 1 :] + others
 
 
 def serves(line, pinned):
@@ -154,6 +157,11 @@ def serves(line, pinned):
 )
 def test_only_an_optional_parameter_is_a_safe_change(line, works):
     assert serves(line, "f(a, b=(1, 2), *, d=4)") == works
+
+
+def test_other_keywords_must_still_be_taken():
+    assert serves("f(a, *, b=1, **more)", "f(a, **more)")
+    assert not serves("f(a, *, b=1)", "f(a, **more)")
 
 
 def test_each_public_function_documents_its_arguments():

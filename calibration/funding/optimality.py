@@ -5,13 +5,13 @@ import pandas as pd
 from calibration.funding.common import OUT, UNPROTECTED, planner
 from calibration.funding.rivals import Search
 from hivjax.funding import Planner
+from hivjax.funding.planner import decision_of
 
 COUNTRIES = ("Uganda", "Malawi", "South Africa")
 # With ART protected, the deepest cuts leave nothing to choose. So those are tried without.
 BUDGETS = {False: (0.3, 0.5), True: (0.3, 0.7, 1.0, 1.4, 2.0)}
 DRAWS = 16
 EVALUATIONS = 500
-ITERATIONS = 40
 
 
 def main() -> None:
@@ -29,25 +29,25 @@ def main() -> None:
 
 def _compared(asked: Planner) -> dict[str, object]:
     """A gap is the per cent by which a rival gains more over `protected_pro_rata` than ours."""
+    decision = decision_of(asked)
+    usual = decision.training.outcomes(*decision.usual_spending)
+    today = decision.training.outcomes(decision.held_out.today, decision.held_out.treats)
     plan = asked.solve()
+    over_usual = plan.compared_with(plan.protected_pro_rata)
     found = {
         "converged": plan.evidence.converged,
         "held_out_objective": -plan.averted["objective"].mean,
-        "held_out_gain": plan.compared_with(plan.protected_pro_rata)["averted"]["objective"][
-            "mean"
-        ],
+        "held_out_gain": over_usual["averted"]["objective"]["mean"],
+        "solver_error": 100 * plan.evidence.solver_error,
     }
     if not plan.evidence.iterations:
         return found
-    slsqp = Search(asked)
+    objective = decision.goals.objective
+    gain = abs(float(objective(usual) - objective(today)) - plan.objective)
+    by_slsqp = asked.solve(optimiser="slsqp")
     descent = Search(asked)
-    for start in (slsqp.random_plan(0), plan._spending):
-        slsqp.by_slsqp(start, ITERATIONS)
     descent.by_descent(maxiters=EVALUATIONS)
-    gain = slsqp.protected_pro_rata - plan.objective
-    rivals = {"slsqp_gap": slsqp, "descent_gap": descent}
     return found | {
-        name: 100 * (plan.objective - each.best) / abs(gain)
-        for name, each in rivals.items()
-        if each.trace
+        "slsqp_gap": 100 * (plan.objective - by_slsqp.objective) / gain,
+        "descent_gap": 100 * (descent.ours - descent.best) / gain,
     }

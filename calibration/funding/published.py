@@ -8,6 +8,7 @@ import pandas as pd
 
 from calibration.funding.common import OUT, planner
 from hivjax.funding import Future, Planner
+from hivjax.models import Cascade
 
 COUNTRIES = ("Uganda", "Malawi", "South Africa")
 _CONDOMS = ("condoms", "sex_work_condoms")
@@ -26,8 +27,9 @@ def main() -> None:
 
 def _ratio(future: Future, harm: str, group: str | None = None) -> float:
     """To today's services, as the median over draws."""
-    both = [x._by_group[group] if group else x._harms for x in (future, future.status_quo)]
-    return float(np.median(both[0][harm] / both[1][harm]))
+    key = f"{harm}.{Cascade.reported_groups[group]}" if group else harm
+    ours, today = (each.outcomes[key].sum(axis=1) for each in (future, future.status_quo))
+    return float(np.median(ours / today))
 
 
 def _scenarios(whole: Planner) -> Iterator[tuple[str, str, float]]:

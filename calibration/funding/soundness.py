@@ -7,7 +7,6 @@ import pandas as pd
 
 from calibration.funding.common import OUT, planner
 from hivjax.funding import Plan, Planner
-from hivjax.funding.dynamics import TALLIES
 
 COUNTRIES = ("Uganda", "Malawi", "South Africa", "Nigeria")
 KEPT = (1, 0.999, 0.99, 0.97, 0.9, 0.7, 0.5, 0.1, 0.01, 0.001, 0)
@@ -45,8 +44,7 @@ def deaths(
     """Mean deaths up to the end of each year, with ART's money held or paid as needed."""
     held = [{"programme": art, "relative": 1} for art in _treatments(asked)] if is_held else []
     future = asked.what_if(*held, {"programme": name, "relative": kept, "months": months})
-    by_period = future._run.tallies[:, :, TALLIES.index("deaths")].sum(axis=2).mean(axis=1)
-    return np.cumsum((future._years > 0) @ by_period)
+    return future.outcomes["deaths"].mean(axis=0).cumsum()
 
 
 def most_spared(

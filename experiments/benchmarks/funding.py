@@ -36,12 +36,14 @@ def main() -> None:
     planner.solve()
     ours = common.seconds(lambda: planner.replace(budget=BUDGET).solve())
     more = common.seconds(lambda: tenfold.replace(budget=BUDGET).solve())
-    rows += [["One plan, 32 draws", f"{ours:.1f}", ""], ["With 320 draws", f"{more:.1f}", ""]]
+    slsqp = common.seconds(lambda: planner.replace(budget=BUDGET).solve(optimiser="slsqp"))
+    rows += [["One plan, 32 draws", f"{ours:.1f}", ""], ["By SLSQP", f"{slsqp:.1f}", ""]]
+    rows += [["With 320 draws", f"{more:.1f}", ""]]
     common.print_table(["", "Seconds", "Peak memory, GB"], rows)
 
     asked = planner.replace(budget=BUDGET)
-    best = asked.solve().objective
     descent = Search(asked)
+    best = descent.ours
     adam = Search(asked)
     descent.by_descent(maxtime=PATIENCE * ours)
     adam.by_adam(ADAM_STEPS)
@@ -51,7 +53,7 @@ def main() -> None:
         there = [f"{at:.0f}" for at, value in search.trace if value - best <= EQUAL * gain]
         gap = f"{(search.best - best) / gain:.1%}"
         rows.append([name, there[0] if there else "Never", f"{search.trace[-1][0]:.0f}", gap])
-    print(f"\n{(descent.region.high > descent.region.low).sum()} controls")
+    print(f"\n{(descent.feasible.high > descent.feasible.low).sum()} controls")
     common.print_table(["Rival", "Seconds to equal quality", "To its best", "Gap there"], rows)
 
 

@@ -9,10 +9,10 @@ from hivjax.allocation.constraints import (
     Target,
 )
 from hivjax.allocation.costs import Budget, Cost
-from hivjax.allocation.nlp.multistart import Evidence
 from hivjax.allocation.objective import Objective
 from hivjax.allocation.problem import Problem, optimize
 from hivjax.allocation.results import Allocation, Infeasible, Interval, Outcome
+from hivjax.optim.multistart import Evidence
 
 __all__ = [
     "Allocation",

@@ -12,7 +12,6 @@ from hivjax.allocation.constraints import LinearConstraint, NoGroupWorseOff
 from hivjax.allocation.controls import Variables
 from hivjax.allocation.costs import Caps
 from hivjax.allocation.formulate import Formulation
-from hivjax.allocation.nlp.multistart import TOLERANCE, Evidence
 from hivjax.allocation.objective import tail_mean
 from hivjax.allocation.results import (
     Allocation,
@@ -26,6 +25,7 @@ from hivjax.allocation.results import (
 )
 from hivjax.core.backend.devices import in_threads
 from hivjax.errors import InputError, unknown_name
+from hivjax.optim.multistart import TOLERANCE, Evidence
 from hivjax.text import words
 
 if TYPE_CHECKING:

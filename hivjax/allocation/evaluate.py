@@ -17,7 +17,7 @@ from hivjax.allocation.costs import Cost, spending_rate
 from hivjax.allocation.objective import OUTCOMES, Coefficients, Objective, accrual, weighted_outputs
 from hivjax.core import Curve, Ensemble, Flow, Model, Programme, State
 from hivjax.core.backend.compile import compiled
-from hivjax.core.backend.devices import in_threads
+from hivjax.core.backend.devices import in_threads, platform
 from hivjax.core.outputs import Counts, amounts, counts_at
 from hivjax.core.solve import solve
 from hivjax.core.solvers import Solver
@@ -165,7 +165,7 @@ class Evaluator:
 
     @property
     def _batch_size(self) -> int:
-        if jax.default_backend() != "cpu":
+        if platform() != "cpu":
             return _ACCELERATOR_BATCH
         return min(_CPU_BATCH, max(8, len(self.members)))
 

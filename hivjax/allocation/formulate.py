@@ -16,16 +16,16 @@ from hivjax.allocation.constraints import LinearConstraint, NoGroupWorseOff, Req
 from hivjax.allocation.controls import COST, DecisionSpace, Variables
 from hivjax.allocation.costs import Caps, Cost
 from hivjax.allocation.evaluate import Evaluator, columns, trajectories
-from hivjax.allocation.nlp import auglag, multistart
-from hivjax.allocation.nlp.multistart import NLP, TOLERANCE, Solution
 from hivjax.allocation.objective import Coefficients, Objective, tail_mean
 from hivjax.allocation.results import Allocation, Infeasible, Outcome, figure
 from hivjax.core import Ensemble, Programme
 from hivjax.core.backend.compile import compiled
-from hivjax.core.backend.devices import device_map, in_threads
+from hivjax.core.backend.devices import device_map, in_threads, platform
 from hivjax.core.gradients import check_gradient
 from hivjax.core.solvers import Solver
 from hivjax.errors import HivjaxWarning, SolveError
+from hivjax.optim import auglag, multistart
+from hivjax.optim.multistart import NLP, TOLERANCE, Solution
 
 _ROWS = 64  # A program's rows are padded to a multiple of this, so that most share compiled code.
 _ACCELERATOR_BATCH = 8
@@ -296,7 +296,7 @@ class Formulation:
         x = example.variables.origin
         rows = example.used
         if (shape := (len(x), len(rows))) not in evaluator.searches:
-            size = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCH
+            size = 1 if platform() == "cpu" else _ACCELERATOR_BATCH
             starts = multistart.stacked([auglag.Start(x, rows, 0.0, rows, x)], size)
             held = evaluator.members.take(evaluator.own), self.space, evaluator.solver
             program = compiled(local_searches, held, example, starts)

@@ -11,9 +11,9 @@ import numpy as np
 
 from hivjax.allocation.controls import COST, OBJECTIVE, SPENT, DecisionSpace, Trajectory
 from hivjax.allocation.costs import Caps
-from hivjax.allocation.nlp.multistart import Evidence
 from hivjax.allocation.objective import OUTCOMES
 from hivjax.errors import InputError
+from hivjax.optim.multistart import Evidence
 from hivjax.text import words
 
 if TYPE_CHECKING:

@@ -10,6 +10,7 @@ from typing import Any
 
 import hivjax
 from hivjax import _runtime
+from hivjax.core.backend.devices import platform, work_on
 
 _WORK = f"import sys; from {__name__} import work; work(*sys.argv[1:])"
 _CRASHED = "The fit stopped unexpectedly, perhaps for want of memory. Fit again to go on."
@@ -26,7 +27,7 @@ class Fit:
         self.error = ""
         self.is_running = True
         # Without -P, a file in the working folder could stand in for a module.
-        command = [sys.executable, "-P", "-c", _WORK, str(study), str(out), method]
+        command = [sys.executable, "-P", "-c", _WORK, str(study), str(out), method, platform()]
         self._process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
         self._reader = threading.Thread(target=self._follow, daemon=True)
         self._reader.start()
@@ -52,8 +53,9 @@ def _say(**news: object) -> None:
     print(json.dumps(news), flush=True)
 
 
-def work(study: str, out: str, method: Any) -> None:
+def work(study: str, out: str, method: Any, device: str) -> None:
     _runtime.cache_compiled_code()
+    work_on(device)
     warnings.simplefilter("ignore", hivjax.HivjaxWarning)  # The run folder keeps them.
     try:
         hivjax.run_study(

@@ -21,12 +21,14 @@ def command(
     seed: run.StudySeed = None,
     model: run.OwnModel = None,
     solver: options.Solver = None,
+    device: options.Device = "cpu",
     overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
     """Fit a study's data and report on the fit. `hivjax run` can go on from its folder."""
     if quick and prior:
         raise InputError("--quick fits the data and --prior does not. Choose one.")
+    options.work_on(device)
     method = "laplace" if quick else "prior" if prior else None
     changes = {"estimates": estimates, "seed": seed, "model": model, "solver": solver}
     run.run_and_print(

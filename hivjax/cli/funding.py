@@ -16,10 +16,10 @@ if TYPE_CHECKING:
     from hivjax.report.funding import Funding
 
 # The arguments of `optimize` that only a plan of money has, and those that only one of rates has.
-OWN = {"donor", "protect", "max_change", "marginal"}
+OWN = {"donor", "protect", "max_change", "marginal", "optimiser"}
 FOREIGN = {"start_cost", "ceiling", "max_rate", "tail", "periods", "change_at", "coverage_floor"}
 FOREIGN |= {"coverage_gap", "evpi", "starts", "preset", "rules", "anchored"}
-_SAME = ("donor", "max_change", "no_group_worse_off", "discount", "seed", "solver")
+_SAME = ("donor", "max_change", "no_group_worse_off", "discount", "seed", "solver", "optimiser")
 # The smallest and the largest budget of a frontier, as multiples of today's.
 _FRONTIER = (0.3, 2.0)
 
@@ -35,6 +35,7 @@ def optimize(given: Mapping[str, Any]) -> None:
     """`given` has the arguments that the user gave. The study has the others."""
     from hivjax.report.funding import Funding
     from hivjax.study import funding, open_run
+    from hivjax.study.folder import read_manifest
 
     for name in sorted(FOREIGN & given.keys()):
         raise InputError(
@@ -46,11 +47,11 @@ def optimize(given: Mapping[str, Any]) -> None:
     if goals and (is_budgeted or "frontier" in given):
         raise InputError("--target finds the least budget. Give it or a budget, not both.")
     run = open_run(given["model"], model=given.get("own_model"))
-    changes = _changes(given, run._manifest["study"]["funding"])
+    changes = _changes(given, read_manifest(run.path)["study"]["funding"])
     values = options.parse_settings(given.get("settings"))
     with console.progress() as progress:
         progress("Preparing the budget decision", 0.0)
-        planner = run._planner(changes, values, progress)
+        planner = run.planner(progress=progress, parameters=values, **changes)
         plan = planner.least_budget(*goals).to_dict() if goals else funding.priced(planner)
         more = _further_answers(planner, given) | funding.described(planner)
     described = Funding(planner.settings, {"optimum": plan, **more})

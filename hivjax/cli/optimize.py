@@ -56,6 +56,8 @@ def command(
     starts: flags.Starts = 6,
     seed: options.Seed = 0,
     solver: options.Solver = None,
+    optimiser: flags.Optimiser = None,
+    device: options.Device = "cpu",
     preset: options.Preset = None,
     settings: options.Settings = None,
     own_model: options.FittedModel = None,
@@ -71,6 +73,7 @@ def command(
     """
     given = options.typed(context, locals())
     _check_outputs(out, plot, overwrite)
+    options.work_on(device)
     if funding.is_funded(model):
         with console.warnings_last():
             return funding.optimize(given)

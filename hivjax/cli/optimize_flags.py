@@ -109,6 +109,10 @@ MaxChange = Annotated[
     str | None,
     typer.Option(metavar="SHARE", help="By which a programme's money may change a year."),
 ]
+Optimiser = Annotated[
+    str | None,
+    typer.Option(metavar="optax|slsqp", help="For a country's plan. SLSQP is the cross-check."),
+]
 Marginal = Annotated[
     bool, typer.Option("--marginal", help="Rank programmes by cost per DALY, and price new ones.")
 ]

@@ -34,6 +34,7 @@ Settings = Annotated[
 ]
 Years = Annotated[float, typer.Option(help="How many years to run.")]
 Seed = Annotated[int, typer.Option(help="The same seed gives the same result.")]
+Device = Annotated[str, typer.Option(metavar="cpu|gpu", help="Where the work is done.")]
 Solver = Annotated[
     str | None,
     typer.Option(
@@ -133,3 +134,9 @@ def chosen_subject(
 
     members = open_run(name, model=own_model).projection(draws, start=start)
     return members.replace(parse_settings(settings))
+
+
+def work_on(device: str) -> None:
+    from hivjax.core.backend import devices
+
+    devices.work_on(device)

@@ -46,10 +46,12 @@ def command(
     seed: StudySeed = None,
     model: OwnModel = None,
     solver: options.Solver = None,
+    device: options.Device = "cpu",
     overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
     """Calibrate to a study's data, find the best use of any budget, and write the report."""
+    options.work_on(device)
     method = "laplace" if quick else None
     changes = {"estimates": estimates, "seed": seed, "model": model, "solver": solver}
     source = study, country, spectrum

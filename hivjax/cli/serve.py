@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from hivjax.cli import options
 from hivjax.errors import InputError
 
 
@@ -15,6 +16,7 @@ def command(
     ] = Path("runs"),
     port: Annotated[int, typer.Option(help="On 127.0.0.1. With 0 the system chooses.")] = 8000,
     browser: Annotated[bool, typer.Option("--open", help="Open it in your browser.")] = False,
+    device: options.Device = "cpu",
 ) -> None:
     """Fit a country and explore its budget in a browser, on this computer alone."""
     if not find_spec("shiny"):
@@ -22,4 +24,5 @@ def command(
 
     from hivjax.app import serve
 
+    options.work_on(device)
     serve(folder, port=port, browser=browser)

@@ -64,7 +64,9 @@ def command(
 ) -> None:
     """Run many scenarios from a table, a grid or a Latin hypercube.
 
-    For a country's run, columns may be spending.PROGRAMME or relative_spending.PROGRAMME.
+    For a country's run, columns may be spending.PROGRAMME or relative_spending.PROGRAMME,
+    with .YEAR for one year alone, beside any parameters. Its outputs may be NAME@YEAR or
+    NAME@yearly.
     If a sweep is stopped, the same command resumes it.
     """
     if sum(map(bool, (table, grid, ranges))) != 1:
@@ -83,14 +85,19 @@ def command(
         if processes is None or process is None:
             raise InputError("Outside Slurm, --coordinator needs --processes and --process.")
         join_hosts(coordinator, processes, process)
-    shared: dict[str, Any] = {"out": out, "outputs": output, "overwrite": overwrite}
+    shared: dict[str, Any] = {
+        "out": out,
+        "outputs": output,
+        "overwrite": overwrite,
+        "device": device,
+    }
     with console.progress() as progress:
         if funding.is_funded(model) and _is_of_spending(scenarios):
             from hivjax.study import open_run
 
-            if preset or device or chunk_size or float32:
+            if preset or chunk_size or float32:
                 raise InputError(
-                    "A sweep of spending takes no --preset, --device, --chunk-size or --float32."
+                    "A sweep of spending takes no --preset, --chunk-size or --float32."
                 )
             changes: dict[str, Any] = {
                 "years": limits.count("--years", years),
@@ -99,10 +106,11 @@ def command(
             changes |= {"budget": 1, "relative": True, "what_if": {}}
             run = open_run(model, model=own_model)
             values = options.parse_settings(settings)
-            result = run._planner(changes, values, progress).sweep(scenarios, **shared)
+            planner = run.planner(progress=progress, parameters=values, **changes)
+            result = planner.sweep(scenarios, **shared)
         else:
             subject = options.chosen_subject(model, preset, settings, draws, own_model)
-            shared |= {"device": device, "chunk_size": chunk_size, "float32": float32}
+            shared |= {"chunk_size": chunk_size, "float32": float32}
             result = sweep(subject, scenarios, years, progress=progress, **shared)
     if coordinator and process:
         return

@@ -31,6 +31,7 @@ def command(
     months: Annotated[float | None, typer.Option(help="For so long. By default, for good.")] = None,
     years: Annotated[int | None, typer.Option(help="How many years to follow.")] = None,
     out: Annotated[Path | None, typer.Option(help="Write each year to a .csv or .xlsx.")] = None,
+    device: options.Device = "cpu",
     overwrite: options.Overwrite = False,
     json: options.Json = False,
 ) -> None:
@@ -39,6 +40,7 @@ def command(
     if not changes:
         raise InputError("Give a change, such as --spend condoms=0.5x or --coverage testing=0.4.")
     files.check_table(out, overwrite)
+    options.work_on(device)
 
     from hivjax.report.funding import Funding
     from hivjax.study import open_run

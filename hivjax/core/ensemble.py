@@ -1,17 +1,18 @@
 """Many variants of one model: posterior draws, or scenarios."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from hivjax.core.curves import Curve
-from hivjax.core.model import Model
+from hivjax.core.model import Model, State, with_fields
 from hivjax.core.utils import as_floats, is_traced
 from hivjax.errors import InputError
 
@@ -78,7 +79,7 @@ class Ensemble(eqx.Module):
 
     def member(self, row: Mapping[str, Any]) -> Model:
         """The model for one row of `varying`."""
-        return self.model._with(row)
+        return with_fields(self.model, row)
 
     def replace(self, values: Mapping[str, Any] | None = None, /, **more: Any) -> Self:
         """A copy in which every member has these values; see `Model.replace`.
@@ -101,6 +102,34 @@ class Ensemble(eqx.Module):
             rows = {whole: getattr(model, whole)}
             varying = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(self)), rows)
         return replace(self, model=model, varying=varying)
+
+    def as_subclass(self, kind: type[Model], **values: ArrayLike) -> Self:
+        """The same members under a subclass of their model, such as one with more compartments.
+
+        If they continue an earlier run, any compartment that it adds starts empty.
+
+        Args:
+            kind: The subclass.
+            values: By name, any parameters that are not to have their defaults or their own.
+        """
+        old = self.model
+        if not (isinstance(kind, type) and issubclass(kind, type(old))):
+            raise InputError(f"Give a class that inherits from {type(old).__name__}, not {kind!r}.")
+        shared = {field.name: getattr(old, field.name) for field in fields(old)}
+        shared["origin"] = None
+        model = kind(**shared)
+        shapes = eqx.filter_eval_shape(Model.first_state, model)
+
+        def completed(origin: State, *front: int) -> State:
+            empty = {name: np.zeros((*front, *like.shape)) for name, like in shapes.items()}
+            return jax.tree.map(np.asarray, empty | origin)
+
+        varying = dict(self.varying)
+        if old.origin:
+            model = with_fields(model, {"origin": completed(old.origin)})
+        if "origin" in varying:
+            varying["origin"] = completed(varying["origin"], len(self))
+        return replace(self, model=model, varying=varying).replace(values)
 
     def map(self, function: Callable[[Model], PyTree]) -> PyTree:
         """`function` of every member, stacked. Meant for use under jit."""

@@ -25,7 +25,7 @@ from hivjax.core.backend.compile import QUICKLY, checks_as_nan
 from hivjax.core.backend.jaxpr import constants_in
 from hivjax.core.curves import Curve
 from hivjax.core.delay import DelayModel
-from hivjax.core.model import Model, Parameter, State, net_change, strata_of
+from hivjax.core.model import Model, Parameter, State, net_change, strata_of, with_fields
 from hivjax.core.outputs import amounts, outputs_of
 
 # Every stored fingerprint rests on these points, and on how `_probe` uses them. Keep them.
@@ -108,7 +108,7 @@ def _probe(model: Model) -> tuple[dict[str, float], list[Any]]:
 
     # A new function each time: jit would remember a class's equations past a changed global.
     def equations(model: Model, batch: tuple[PyTree, ...]) -> dict[str, PyTree]:
-        return jax.lax.map(lambda one: _equations(model._with(one[0]), *one[1:]), batch)
+        return jax.lax.map(lambda one: _equations(with_fields(model, one[0]), *one[1:]), batch)
 
     batches = np.arange(len(ELAPSED)).reshape(-1, BATCH)
     trial = inputs(batches[0], np.ones(BATCH))

@@ -7,7 +7,7 @@ import inspect
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 State = dict[str, Array]
 """People by compartment name."""
+
+AnyModel = TypeVar("AnyModel", bound="Model")
 
 INFECTIONS = "infections"
 HIV_DEATHS = "hiv_deaths"
@@ -317,25 +319,20 @@ class Model(eqx.Module):
             if index:
                 value = _with_part(name, changed.get(whole, getattr(self, whole)), index, value)
             changed[whole] = value
-        copy = self._with(changed)
+        copy = with_fields(self, changed)
         copy._check_requirements()
         return copy
 
     def at(self, t: Array | float) -> Self:
         """The model with each curve replaced by its value at time `t`."""
-        return self._with({k: v(t) for k, v in self.values().items() if isinstance(v, Curve)})
+        return with_fields(
+            self, {k: v(t) for k, v in self.values().items() if isinstance(v, Curve)}
+        )
 
     def first_state(self) -> State:
         """The state from which a solve sets out, in the order of `compartments`."""
         state = self.origin or self.at(self.start).initial_state()
         return {name: jnp.asarray(state[name], dtype=float) for name in self.compartments}
-
-    def _with(self, fields: Mapping[str, Any]) -> Self:
-        """A copy with other fields, unchecked: for values that have been checked already."""
-        copy = object.__new__(type(self))
-        for field in dataclasses.fields(self):
-            object.__setattr__(copy, field.name, fields.get(field.name, getattr(self, field.name)))
-        return copy
 
     def _check_requirements(self) -> None:
         if type(self).requirements is Model.requirements or is_traced(self):
@@ -343,6 +340,14 @@ class Model(eqx.Module):
         for wording, holds in self.at(self.start).requirements().items():
             if not is_traced(holds) and not np.all(holds):
                 raise InputError(f"These values cannot go together: {wording}.")
+
+
+def with_fields(model: AnyModel, fields: Mapping[str, object]) -> AnyModel:
+    """A copy with other fields, unchecked: for values that have been checked already."""
+    copy = object.__new__(type(model))
+    for field in dataclasses.fields(model):
+        object.__setattr__(copy, field.name, fields.get(field.name, getattr(model, field.name)))
+    return copy
 
 
 def strata_of(model: Model) -> Strata:

@@ -18,7 +18,7 @@ from hivjax.core.curves import Linear
 from hivjax.core.delay import DelayModel, delay_of
 from hivjax.core.ensemble import Ensemble
 from hivjax.core.knots import stopping_yearly
-from hivjax.core.model import Model, strata_of
+from hivjax.core.model import Model, strata_of, with_fields
 from hivjax.core.outputs import Counts, Output, Quantity, counts_at, no_totals, outputs_of
 from hivjax.core.solve import ROUNDING, Path, solve
 from hivjax.core.solvers import Adaptive, Solver
@@ -304,7 +304,7 @@ def restart(subject: Model | Ensemble, time: float, among: Sequence[float] = ())
 def continued(members: Ensemble, time: float, fields: dict[str, Any]) -> Ensemble:
     """`members` set to start at `time`, given each one's `origin` and, with a delay, `past`."""
     first = jax.tree.map(lambda rows: rows[0], fields)
-    model = members.model._with(first | {"start": time})
+    model = with_fields(members.model, first | {"start": time})
     return Ensemble(model, members.varying | fields, warnings=members.warnings)
 
 

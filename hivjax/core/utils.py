@@ -12,6 +12,9 @@ from jaxtyping import PyTree
 
 from hivjax.errors import InputError
 
+Numbers = Array | np.ndarray
+"""An array on a device, or on the host."""
+
 Progress = Callable[[str, float], None]
 """Called with the name of the current task and the share of it that is done."""
 

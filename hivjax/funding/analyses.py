@@ -1,54 +1,38 @@
 """Questions about a plan: what is worth more money, and what its limits and prices do to it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
 
+from hivjax.funding.baseline import Baseline
+from hivjax.funding.decision import Decision
 from hivjax.funding.dynamics import TOLERATED_GAP
-from hivjax.funding.region import Region
-from hivjax.funding.response import Response
+from hivjax.funding.goals import WeightedSum, harms
+from hivjax.funding.results import money_of
+from hivjax.funding.search import Optimum
 from hivjax.funding.settings import Settings, basis
-from hivjax.funding.simulator import Functional
+from hivjax.json_types import Json
 from hivjax.text import listing, lower
-
-if TYPE_CHECKING:
-    from hivjax.funding.planner import Planner
 
 COST_FACTORS = {"halved": 0.5, "doubled": 2.0}
 # Spending within this share of a year's money from a bound is at that bound.
 _AT_BOUND = 1e-6
 
 
-def marginal(response: Response) -> pd.DataFrame:
+def marginal(baseline: Baseline) -> pd.DataFrame:
     """The extra money is the same in every year in which a programme can be bought."""
-    settings = response.settings
-    today = response.today
-    weights = response.weights
+    settings = baseline.settings
+    today = baseline.today
+    treats = baseline.treats
     each = list(settings.programmes.values())
-    harms = response.harms
-    is_open = np.array(settings.calendar)[:, None] >= [one.first_year or 0 for one in each]
-    later = (response.art_cost, harms["later_art_years"])
-    prices = (
-        response.unit_costs[response.treats]
-        @ response.portfolio.weights[: len(each)][response.treats]
-    )
-    within = (1.0, response.history.tally("treated_years", weights, prices))
     # Treatment's own money buys places. Any other programme's patients are all given one.
-    short = today * np.where(response.treats, 1 - TOLERATED_GAP, 1)
-    rationed = response.run(short)
-    as_needed = response.run(today, response.treats)
-
-    def slopes(for_treatment: Functional, for_others: Functional) -> np.ndarray:
-        own = response.gradients(rationed, short, for_treatment)
-        found = np.where(response.treats, own, response.gradients(as_needed, today, for_others))
-        return (found * is_open[:, None]).sum(axis=0) / (weights @ is_open).clip(1e-9)
-
-    gain = -slopes(harms["dalys"], harms["dalys"])
-    cost = 1 + slopes(Functional.sum([later]), Functional.sum([later, within]))
+    short = today * np.where(treats, 1 - TOLERATED_GAP, 1)
+    dalys, cost = np.where(
+        treats, _slopes(baseline, short, False), _slopes(baseline, today, treats)
+    )
+    gain = -dalys
     benefit = gain - (cost - 1) / settings.cost_per_daly
     movable = today.sum(axis=0) * [not one.protected for one in each]
     others = (1 - np.eye(len(each))) * (movable if movable.any() else today.sum(axis=0))
@@ -66,7 +50,7 @@ def marginal(response: Response) -> pd.DataFrame:
                     strict=True,
                 )
             ),
-            "probability_deserves_more": ((benefit > usual) & ~response.treats).mean(axis=0),
+            "probability_deserves_more": ((benefit > usual) & ~treats).mean(axis=0),
             "cost_basis": [basis(one.cost_source) for one in each],
             "effect_basis": [basis(one.effect_source) for one in each],
         }
@@ -74,62 +58,78 @@ def marginal(response: Response) -> pd.DataFrame:
     return table.sort_values("cost_per_daly", ignore_index=True)
 
 
-def entry_prices(planner: Planner) -> dict[str, float | None]:
+def _slopes(baseline: Baseline, spending: np.ndarray, as_needed: np.ndarray | bool) -> np.ndarray:
+    """By (DALYs or cost, draw, programme), the change for each further discounted dollar.
+
+    The cost includes that of treatment, in the plan's years and after them.
+    """
+    art_cost = np.full(len(spending), baseline.art_cost)
+    cost = WeightedSum({"cost": baseline.discounts, "later_treated_years": art_cost})
+
+    def totals(by_draw: jax.Array) -> list[jax.Array]:
+        outcomes = baseline.outcomes(by_draw, as_needed)
+        return [total(outcomes) for total in (harms(baseline)["dalys"], cost)]
+
+    draws = len(baseline.rows)
+    pull_back = jax.vjp(totals, spending[:, None].repeat(draws, axis=1))[1]
+    gradients = np.array([pull_back(list(weights))[0] for weights in draws * np.eye(2)])
+    dollars = baseline.discounts @ baseline.is_open
+    return np.einsum("tydp,yp->tdp", gradients, baseline.is_open) / dollars.clip(1e-9)
+
+
+def entry_prices(decision: Decision) -> dict[str, float | None]:
     """A programme enters when its first dollar does as much as the last one that it displaces."""
-    settings = planner._settings
-    best = planner.solve()._spending
+    settings = decision.settings
+    baseline = decision.held_out
+    best = decision.optimum
     prices: dict[str, float | None] = {}
     for at, (name, programme) in enumerate(settings.programmes.items()):
-        if planner._judging.today[:, at].any():
+        if baseline.today[:, at].any():
             continue
-        locked = [lock.model_dump() for lock in settings.locked if lock.programme != name]
-        without = planner.replace(programmes={name: {"least": None, "most": 0.0}}, locked=locked)
-        spending = best
-        if best[:, at].any():
-            spending = without._best_from(best, "Pricing new programmes")._spending
-        tuning = without._tuning
-        region = Region.within_budget(without._judging).linearised(spending, tuning)
-        gain = -tuning.mean_of(tuning.harms["objective"], region.as_needed).gradient(spending)
-        can_give = spending > region.low + _AT_BOUND * tuning.today[0].sum()
-        can_give &= ~region.as_needed
-        last_dollar = _last_dollar(region, gain, can_give)
-        gain -= np.tensordot(last_dollar, region.induced, 1)
-        usable = (np.array(settings.calendar) >= (programme.first_year or 0)) & can_give.any(axis=1)
+        optimum = best
+        if best.spending[:, at].any():
+            locked = [lock.model_dump() for lock in settings.locked if lock.programme != name]
+            closed = {name: {"least": None, "most": 0.0}}
+            without = decision.revised({"programmes": closed, "locked": locked})
+            optimum = without.searched(without.goals, "Pricing new programmes", best.spending)
+        feasible = optimum.program.feasible
+        can_give = optimum.spending > feasible.low + _AT_BOUND * baseline.money
+        can_give &= ~feasible.as_needed
+        gain = _net_gains(optimum)
+        last_dollar = np.where(can_give, gain, np.inf).min(axis=1)
+        usable = baseline.is_open[:, at] & can_give.any(axis=1)
         ratios = gain[usable, at] / last_dollar[usable].clip(1e-12)
         prices[name] = float(max(ratios.max(), 0) * programme.unit_cost) if usable.any() else None
     return prices
 
 
-def _last_dollar(region: Region, gain: np.ndarray, can_give: np.ndarray) -> np.ndarray:
-    """λ, what each year's last dollar gains, or 0 in a year whose money is all held by limits.
+def _net_gains(optimum: Optimum) -> np.ndarray:
+    """By year and programme, what a dollar gains, less the worth of the treatment that it adds.
 
-    At the best plan, a programme that could give money up has gain = λ + Σ λ′ × the treatment that
-    it makes needed in each year. No money changes an earlier year's need, so λ is found backwards.
+    That is −∂(objective + λ · limits)/∂spending, but for the dollar's own claim on the budget.
     """
-    weights = region.response.weights
-    if not np.isfinite(region.caps).any() and can_give.any():
-        cost = weights[:, None] + np.tensordot(weights, region.induced, 1)
-        return weights * np.min((gain / cost)[can_give])
-    worth = np.zeros(len(gain))
-    for year in np.flatnonzero(can_give.any(axis=1))[::-1]:
-        induced = region.induced[:, year]
-        net = (gain[year] - worth @ induced) / (1 + induced[year])
-        worth[year] = net[can_give[year]].min()
-    return worth
+    program = optimum.program
+    baseline = program.feasible.baseline
+    is_counted = np.arange(len(optimum.multipliers)) < program.budget_rows.stop
+    pull_back = jax.vjp(program.rows, optimum.spending)[1]
+    (gradient,) = pull_back(is_counted * optimum.multipliers)
+    *of_years, of_total = optimum.multipliers[program.budget_rows]
+    claim = (of_years + of_total * baseline.discounts) / baseline.money
+    return claim[:, None] - np.asarray(gradient)
 
 
-def price_of_limits(planner: Planner) -> list[dict[str, Any]]:
-    plan = planner.solve()
+def price_of_limits(decision: Decision) -> list[Json]:
+    plan = decision.plan
     rows = []
-    for name, lifted in _limits(planner._settings):
-        free = planner.replace(**lifted)._best_from(plan._spending, "Pricing the limits")
+    for name, lifted in _limits(decision.settings):
+        free = decision.revised(lifted).best("Pricing the limits", money_of(plan))
         better = free if free.objective < plan.objective else plan
         gains = better.compared_with(plan)
         rows.append({"limit": name, **gains, "converged": free.evidence.converged})
     return rows
 
 
-def _limits(settings: Settings) -> Iterator[tuple[str, dict[str, Any]]]:
+def _limits(settings: Settings) -> Iterator[tuple[str, Json]]:
     """Each limit in words, and the settings that lift it."""
     labels = {name: each.label or name for name, each in settings.programmes.items()}
     if protected := [name for name, each in settings.programmes.items() if each.protected]:
@@ -148,16 +148,18 @@ def _limits(settings: Settings) -> Iterator[tuple[str, dict[str, Any]]]:
         yield "Leaving no group worse off", {"no_group_worse_off": False}
 
 
-def cost_variants(planner: Planner) -> pd.DataFrame:
+def cost_variants(decision: Decision) -> pd.DataFrame:
     """Today's spending follows the cost, and so does a relative budget."""
-    best = planner.solve()
+    best = decision.plan
     rows = []
     plans = {"as given": best}
-    for at, (name, programme) in enumerate(planner._settings.programmes.items()):
+    for at, (name, programme) in enumerate(decision.settings.programmes.items()):
         for word, factor in COST_FACTORS.items():
-            other = planner.replace(programmes={name: {"unit_cost": factor * programme.unit_cost}})
-            start = best._spending * np.where(np.arange(len(best.spending)) == at, factor, 1)
-            plans[f"{name} {word}"] = other._best_from(start, f"Varying the cost of {name}")
+            price = {"unit_cost": factor * programme.unit_cost}
+            other = decision.revised({"programmes": {name: price}})
+            start = money_of(best)
+            start[:, at] *= factor
+            plans[f"{name} {word}"] = other.best(f"Varying the cost of {name}", start)
     for variant, plan in plans.items():
         gain, over_protected = (
             plan.averted["dalys"].mean - other.averted["dalys"].mean

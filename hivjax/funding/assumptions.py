@@ -1,20 +1,21 @@
 """What a plan rests on, for its reader."""
 
-from typing import Any
-
 from hivjax.funding import dynamics
-from hivjax.funding.history import YEARS_BEYOND
-from hivjax.funding.response import HORIZON, MOST_CHARGE, Response
+from hivjax.funding.baseline import Baseline
+from hivjax.funding.epidemic import YEARS_BEYOND
+from hivjax.funding.goals import MAX_CHARGE
+from hivjax.funding.results import HORIZON
 from hivjax.funding.settings import Settings, basis
+from hivjax.json_types import Json
 
 
-def programme_table(response: Response) -> list[dict[str, Any]]:
+def programme_table(baseline: Baseline) -> list[Json]:
     """Each programme as it stands in the plan's first year, and the basis of each figure."""
     rows = []
-    services = response.history.model.services
-    for at, (name, one) in enumerate(response.settings.programmes.items()):
-        cost = response.unit_costs[at]
-        money = response.today[0, at]
+    services = baseline.epidemic.model.services
+    for at, (name, one) in enumerate(baseline.settings.programmes.items()):
+        cost = baseline.unit_costs[at]
+        money = baseline.today[0, at]
         sources = {
             "cost": "Today's spending, as given" if one.spending else one.cost_source,
             "coverage": "The fit" if one.coverage is None else one.coverage_source,
@@ -29,7 +30,7 @@ def programme_table(response: Response) -> list[dict[str, Any]]:
                 "price_year": one.price_year,
                 "spending": money,
                 "people": money / cost,
-                "coverage": money / cost / response.eligible[0, at],
+                "coverage": money / cost / baseline.eligible[0, at],
                 "saturation": one.saturation,
                 "effect": one.effect
                 if services[one.service].acts in ("lowers", "raises")
@@ -42,10 +43,10 @@ def programme_table(response: Response) -> list[dict[str, Any]]:
     return rows
 
 
-def assumptions(response: Response) -> list[str]:
-    settings = response.settings
+def assumptions(baseline: Baseline) -> list[str]:
+    settings = baseline.settings
     each = list(settings.programmes.values())
-    treats = response.treats
+    treats = baseline.treats
     texts = [
         f"DALYs are discounted at {settings.discount:.1%} a year, and count a death's years up to "
         f"age 80. They include, to first order, the {YEARS_BEYOND} years after the plan, in which "
@@ -64,8 +65,8 @@ def assumptions(response: Response) -> list[str]:
         "Protected ART is paid as the plan needs it, and money beyond that buys nothing. Where ART "
         "is short of money, those under CD4 200 and pregnant women start first, then those who "
         "return, and then the rest. A larger shortfall cuts patients off at random. They return as "
-        f"soon as there is money, but for {dynamics.LOSING_TOUCH:.0%} a year who lose touch. Drug "
-        "resistance is left out.",
+        f"soon as there is money, but for {dynamics.LOSS_TO_FOLLOW_UP:.0%} a year who lose "
+        "touch. Drug resistance is left out.",
         f"Figures to {HORIZON} assume that every service is back at today's coverage as soon as "
         "the plan ends, with ART for all who seek it. A cut that lasted longer would cost more. "
         "Late diagnosis is the share of newly diagnosed adults who are under CD4 200.",
@@ -74,7 +75,7 @@ def assumptions(response: Response) -> list[str]:
         texts.append(
             "So that prevention is not undervalued, the plan also counts the cost of ART after its "
             f"end, as one DALY for every {settings.written(settings.cost_per_daly)}, but at most "
-            f"{MOST_CHARGE} DALY for a year of ART."
+            f"{MAX_CHARGE} DALY for a year of ART."
         )
     patients = [one for one, is_treatment in zip(each, treats, strict=True) if is_treatment]
     if not all(one.protected for one in patients):

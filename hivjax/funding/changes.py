@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hivjax.errors import InputError
+from hivjax.funding.baseline import Baseline
 from hivjax.funding.dynamics import ELIGIBLE, FIRST, headroom
-from hivjax.funding.history import JANUARY
-from hivjax.funding.response import Response
+from hivjax.funding.epidemic import JANUARY
 from hivjax.funding.settings import EVERY_PROGRAMME, Change, Settings
 from hivjax.funding.simulator import Trajectory
 
@@ -18,14 +18,14 @@ _NO_CHANGE = -1
 
 
 class Schedule(NamedTuple):
-    """By period and programme, but for `levels`, which is also by draw.
+    """By period and programme, but for `quantities`, which is also by draw.
 
     Attributes:
         holding: The place among `changes` of the one that holds.
     """
 
     spending: np.ndarray
-    levels: np.ndarray
+    quantities: np.ndarray
     holding: np.ndarray
     changes: Sequence[Change]
 
@@ -39,33 +39,35 @@ def span(change: Change, settings: Settings) -> tuple[float, float]:
     return first, first + change.months / 12 if change.months else settings.calendar.stop
 
 
-def scheduled(response: Response, changes: Sequence[Change]) -> Schedule:
+def scheduled(baseline: Baseline, changes: Sequence[Change]) -> Schedule:
     """Today's spending, with each change in turn. A coverage holds whatever its cost proves."""
-    settings = response.settings
-    names = list(response.settings.programmes)
-    middles = (response.edges[:-1] + response.edges[1:]) / 2 - JANUARY
-    spending = response.today.copy()
+    settings = baseline.settings
+    names = list(baseline.settings.programmes)
+    middles = (baseline.edges[:-1] + baseline.edges[1:]) / 2 - JANUARY
+    spending = baseline.today.copy()
     holding = np.full(spending.shape, _NO_CHANGE)
-    bought = np.full(response.served[:, :, FIRST].shape, np.nan)
+    bought = np.full(baseline.served[:, :, FIRST].shape, np.nan)
     for place, change in enumerate(changes):
         first, last = span(change, settings)
         when = (middles > first) & (middles < last)
         for name in names if change.programme == EVERY_PROGRAMME else [change.programme]:
             at = names.index(name)
             available = settings.programmes[name].first_year or 0
-            money, amounts = _money(response, change, at)
+            money, amounts = _money(baseline, change, at)
             if money[when & (middles < available)].any():
                 raise InputError(f"{name} can be bought only from {available}. Begin it then.")
             spending[when, at] = money[when]
             bought[when, :, at] = amounts[when]
             holding[when, at] = place
-    levels = np.where(np.isnan(bought), response.levels(spending)[0], response.levels_for(bought))
-    return Schedule(spending, levels, holding, changes)
+    quantities = np.where(
+        np.isnan(bought), baseline.quantities(spending), baseline.quantities_for(bought)
+    )
+    return Schedule(spending, quantities, holding, changes)
 
 
-def unmet_changes(response: Response, schedule: Schedule, run: Trajectory) -> Iterator[str]:
+def unmet_changes(baseline: Baseline, schedule: Schedule, run: Trajectory) -> Iterator[str]:
     """A sentence for each change that another overrules, or whose coverage is not reached."""
-    people = run.people[..., : response.count]
+    people = run.people[..., : baseline.count]
     coverage = people[:, :, FIRST].mean(axis=1) / people[:, :, ELIGIBLE].mean(axis=1)
     for place, change in enumerate(schedule.changes):
         holds = schedule.holding == place
@@ -84,10 +86,10 @@ def unmet_changes(response: Response, schedule: Schedule, run: Trajectory) -> It
                 )
 
 
-def _money(response: Response, change: Change, at: int) -> tuple[np.ndarray, np.ndarray]:
+def _money(baseline: Baseline, change: Change, at: int) -> tuple[np.ndarray, np.ndarray]:
     """By period, and for a change of coverage how much must be bought in each draw."""
-    today = response.today[:, at]
-    served = response.served[..., at]
+    today = baseline.today[:, at]
+    served = baseline.served[..., at]
     nothing = np.full(served.shape[:2], np.nan)
     if change.spending is not None:
         return np.full_like(today, change.spending), nothing
@@ -99,8 +101,8 @@ def _money(response: Response, change: Change, at: int) -> tuple[np.ndarray, np.
         return change.relative * today, nothing
     assert change.coverage is not None
     now = served[:, :, FIRST] / served[:, :, ELIGIBLE]
-    room = headroom(now, response.portfolio.saturation[at])
+    room = headroom(now, baseline.portfolio.saturation[at])
     rise = change.coverage - now
     beyond = now + room * np.arctanh((rise / room).clip(0, 1 - 1e-9))
-    bought = np.where((rise <= 0) | response.treats[at], change.coverage, beyond)
-    return response.unit_costs[at] * (bought * served[:, :, ELIGIBLE]).mean(axis=1), bought
+    bought = np.where((rise <= 0) | baseline.treats[at], change.coverage, beyond)
+    return baseline.unit_costs[at] * (bought * served[:, :, ELIGIBLE]).mean(axis=1), bought

@@ -15,14 +15,15 @@ import numpy as np
 from jax import Array
 
 from hivjax.core import Flow, State
-from hivjax.core.model import HIV_DEATHS, INFECTIONS, net_change
+from hivjax.core.model import HIV_DEATHS, INFECTIONS, net_change, with_fields
+from hivjax.core.outputs import amounts
 from hivjax.core.services import ServiceModel
 from hivjax.core.solvers import Solver
 from hivjax.funding.portfolio import MEASURED, Portfolio
 
 # By group: sums over a period, then head counts at its end.
 SUMS = ("infections", "deaths", "disability", "treated_years", "diagnoses", "late_diagnoses")
-TALLIES = (*SUMS, "uninfected", "plhiv", "aware", "on_art", "suppressed")
+TALLIES = (*SUMS, "uninfected", "plhiv", "know_status", "on_art", "suppressed")
 # By programme: the people served at a period's start, at its end and on average; those eligible.
 FIRST, LAST, MEAN, ELIGIBLE = range(4)
 
@@ -33,26 +34,41 @@ CLOSING_RATE = 2.0
 # A shortage sets in smoothly over this share of the places, so that outcomes have derivatives.
 ONSET = 0.005
 # The yearly rate at which those who were cut off lose touch, and so do not come straight back.
-LOSING_TOUCH = 0.2
+LOSS_TO_FOLLOW_UP = 0.2
 _TINY = 1e-9
 _MIN_PEOPLE = 1e-6
 
 
 class Supply(NamedTuple):
-    """By programme, what its money buys in a period: `level` times `reference` people.
+    """By programme, what its money buys in a period: `quantity` times `reference` people.
 
     Attributes:
+        quantity: Relative to today's. For a new programme it is a number of people.
         reference: Rows `FIRST`, `LAST` and `MEAN`.
         funded: 0 where money is no object: coverage is today's, and all who seek it are treated.
     """
 
-    level: Any
+    quantity: Any
     reference: Any
     effect: Any
     funded: Any
 
+    @classmethod
+    def unfunded(cls) -> "Supply":
+        """That of the model's own projection."""
+        return cls(0.0, 0.0, 0.0, 0.0)
 
-UNFUNDED = Supply(0, 0, 0, 0)
+
+class Count(NamedTuple):
+    """One of a model's outputs, summed over its cells with these weights.
+
+    Attributes:
+        is_cumulative: It is integrated over a period, and not read at its end.
+    """
+
+    name: str
+    weights: tuple[float, ...]
+    is_cumulative: bool
 
 
 def advance(
@@ -63,8 +79,12 @@ def advance(
     waiting: Array,
     span: Array,
     solver: Solver,
-) -> tuple[State, Array, Array, Array]:
-    """The state and `waiting` at the end of `span`, its tallies, and the people served.
+    counts: Sequence[Count] = (),
+) -> tuple[State, Array, tuple[Array, Array, Array]]:
+    """The state and `waiting` at the end of `span`, and the period's results.
+
+    The results are the tallies by (tally, group), the people served by (moment, programme), and
+    the value of each of `counts`.
 
     Args:
         waiting: By (move of `cut_off`, ..., group), the share of the lapsed who lost their place
@@ -73,47 +93,94 @@ def advance(
     start = span[0]
     length = span[1] - span[0]
     pools = portfolio.weights * portfolio.treats[:, None]
-    places = supply.level * supply.reference
+    places = supply.quantity * supply.reference
     y, waiting = _fitted_to_places(model.at(start), pools, places[FIRST], supply.funded, y, waiting)
     eligible, today, coverage = _coverage(model, portfolio, supply, start, y)
-    funded = model._with({"factors": _factors(model, portfolio, supply.effect, today, coverage)})
+    factors = _factors(model, portfolio, supply.effect, today, coverage)
+    funded = with_fields(model, {"factors": factors})
 
-    def slope(share: Array, z: tuple[State, Array]) -> tuple[State, Array]:
+    def moment_at(share: Array, state: State) -> _Moment:
         t = start + share * length
-        y = {name: z[0][name] for name in model.compartments}
+        y = {name: state[name] for name in model.compartments}
         now = funded.at(t)
-        flows = now.flows(t, y)
-        patients = _treated(now, y)
         cap, rise = _along(places, share)
-        allowed = rise / length + CLOSING_RATE * (cap - _pooled(pools, patients))
-        excess = _pooled(pools, _treated(now, net_change(y, flows))) - allowed
-        seeking = jax.vmap(partial(_pooled, pools))(now.seeking(t, y))
-        refused = supply.funded * _refused(excess, seeking, ONSET * cap)
-        # `flows` admits everybody, and starts are in proportion to those admitted.
-        withheld = now.starts(t, y, -jax.vmap(partial(_spread, pools))(refused))
-        sums = (
-            _counted(flows, INFECTIONS),
-            _counted(flows, HIV_DEATHS),
-            now.head_counts(y)["disability"],
-            patients,
-            *now.diagnoses(t, y),
-            _lapsing(now, flows),
-        )
-        change = net_change(y, [*flows, *withheld])
-        return jax.tree.map(lambda rate: length * rate, (change, jnp.stack(sums)))
+        return _Moment(now, t, y, _rationed(now, t, y, pools, cap, rise / length, supply.funded))
 
-    z0 = y, jnp.zeros((len(SUMS) + 1, pools.shape[1]))
+    def slope(share: Array, z: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        moment = moment_at(share, z[0])
+        cumulative = [count for count in counts if count.is_cumulative]
+        rates = net_change(moment.y, moment.flows), _rates(*moment), _counted(moment, cumulative)
+        return jax.tree.map(lambda rate: length * rate, rates)
+
+    is_cumulative = np.array([count.is_cumulative for count in counts], bool)
+    z0 = y, jnp.zeros((len(SUMS) + 1, pools.shape[1])), jnp.zeros(is_cumulative.sum())
     path, ok = solver.integrate(slope, z0, np.arange(2.0), jnp.zeros(0))
-    last, sums = jax.tree.map(lambda rows: jnp.where(ok, rows[-1], jnp.nan), path)
-    counts = model.head_counts(last) | {"on_art": _treated(model, last)}
-    tallies = jnp.concatenate([sums[:-1], jnp.stack([counts[k] for k in TALLIES[len(SUMS) :]])])
-    patients = _treated(model, y), counts["on_art"], sums[SUMS.index("treated_years")] / length
+    last, sums, totals = jax.tree.map(lambda rows: jnp.where(ok, rows[-1], jnp.nan), path)
+
+    heads = model.head_counts(last) | {"on_art": _treated(model, last)}
+    tallies = jnp.concatenate([sums[:-1], jnp.stack([heads[k] for k in TALLIES[len(SUMS) :]])])
+    patients = _treated(model, y), heads["on_art"], sums[SUMS.index("treated_years")] / length
     others = (1 - portfolio.treats) * coverage * eligible
     people = jnp.stack([*(_pooled(pools, each) + others for each in patients), eligible])
+    if counts:
+        at_the_end = _counted(moment_at(jnp.array(1 - _TINY), last), counts)
+        totals = at_the_end.at[is_cumulative].set(totals)
+
     # Those who stop of themselves do not wait for a place, so they dilute those who do.
     lapsed = jnp.abs(_by_group(y[model.lapsed] + last[model.lapsed])) / 2
     dilution = sums[-1] / (lapsed + _MIN_PEOPLE)
-    return last, waiting * jnp.exp(-LOSING_TOUCH * length - dilution), tallies, people
+    waiting = waiting * jnp.exp(-LOSS_TO_FOLLOW_UP * length - dilution)
+    return last, waiting, (tallies, people, totals)
+
+
+class _Moment(NamedTuple):
+    """A model whose curves stand at time `t`, its state, and its flows."""
+
+    model: ServiceModel
+    t: Array
+    y: State
+    flows: list[Flow]
+
+
+def _rationed(
+    model: ServiceModel, t: Array, y: State, pools: Array, cap: Array, rise: Array, funded: Array
+) -> list[Flow]:
+    """The model's flows, less the starts for which there is no place.
+
+    Patients P may grow by at most C′ + k (C − P) a year, where C is the cap and k `CLOSING_RATE`.
+
+    Args:
+        pools: By (programme, group), the share of patients that a programme pays for.
+        cap, rise: By programme, the places and their growth a year.
+    """
+    flows = model.flows(t, y)
+    allowed = rise + CLOSING_RATE * (cap - _pooled(pools, _treated(model, y)))
+    excess = _pooled(pools, _treated(model, net_change(y, flows))) - allowed
+    seeking = jax.vmap(partial(_pooled, pools))(model.seeking(t, y))
+    refused = funded * _refused(excess, seeking, ONSET * cap)
+    # `flows` admits everybody, and starts are in proportion to those admitted.
+    return [*flows, *model.starts(t, y, -jax.vmap(partial(_spread, pools))(refused))]
+
+
+def _rates(model: ServiceModel, t: Array, y: State, flows: Sequence[Flow]) -> Array:
+    """By (sum, group), the rate of each of `SUMS`, and then that of stopping treatment."""
+    rates = (
+        _labelled(flows, INFECTIONS),
+        _labelled(flows, HIV_DEATHS),
+        model.head_counts(y)["disability"],
+        _treated(model, y),
+        *model.diagnoses(t, y),
+        _lapsing(model, flows),
+    )
+    return jnp.stack(rates)
+
+
+def _counted(moment: _Moment, counts: Sequence[Count]) -> Array:
+    """Each count's value at a moment, which for a cumulative one is its rate."""
+    if not counts:
+        return jnp.zeros(0)
+    by_cell = amounts(*moment)
+    return jnp.stack([by_cell[count.name] @ np.array(count.weights) for count in counts])
 
 
 def nobody_waiting(model: ServiceModel, y: State) -> np.ndarray:
@@ -170,7 +237,7 @@ def _coverage(
     eligible = among_its_groups(now.eligible_for(t, y)) + _TINY
     measured = among_its_groups(now.served(t, y)) / eligible
     today = jnp.where(portfolio.coverage == MEASURED, measured, portfolio.coverage)
-    bought = supply.level * supply.reference[FIRST] / eligible
+    bought = supply.quantity * supply.reference[FIRST] / eligible
     room = headroom(today, portfolio.saturation)
     # Optima's curve: a straight line up to today's coverage, and then diminishing returns.
     curve = jnp.where(bought < today, bought, today + room * jnp.tanh((bought - today) / room))
@@ -185,7 +252,12 @@ def headroom(today: Any, saturation: Any) -> Any:
 def _factors(
     model: ServiceModel, portfolio: Portfolio, effect: Array, today: Array, coverage: Array
 ) -> dict[str, Array]:
-    """Each service's rate over today's. Programmes overlap at random, and a person counts once."""
+    """Each service's `factor`, by group. Programmes overlap at random, and a person counts once.
+
+    With E = Σ effect × share newly reached, strongest first, and E₀ the same today, that is
+    (1 ± E) / (1 ± E₀) where it raises or lowers a rate, E / E₀ where it supplies a flow, and E − E₀
+    where it adds one.
+    """
     service = portfolio.service[portfolio.order]
     order = portfolio.order
     reached = jnp.stack([today, coverage], axis=1)[order, :, None] * portfolio.weights[order, None]
@@ -203,7 +275,9 @@ def _factors(
     # A group that is not supplied today is measured against the best-supplied one.
     supplied = jnp.where(before > 0, before, before.max(axis=1, keepdims=True))
     unit = jnp.where(acts == "supplies", supplied, 1 + sign * before)
-    return dict(zip(model.services, 1 + sign * (after - before) / (unit + _TINY), strict=True))
+    factors = 1 + sign * (after - before) / (unit + _TINY)
+    factors = jnp.where(acts == "adds", after - before, factors)
+    return dict(zip(model.services, factors, strict=True))
 
 
 def _along(places: Array, share: Array) -> tuple[Array, Array]:
@@ -228,7 +302,7 @@ def _treated(model: ServiceModel, y: State) -> Any:
     return sum(_by_group(y[name]) for name in model.treated)
 
 
-def _counted(flows: Sequence[Flow], label: str) -> Any:
+def _labelled(flows: Sequence[Flow], label: str) -> Any:
     return sum(_by_group(flow.rate) for flow in flows if flow.counts == label)
 
 

@@ -2,38 +2,39 @@
 
 from __future__ import annotations
 
-import copy
+import dataclasses
 import os
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from hivjax import limits
 from hivjax.core import Ensemble, Model, Progress, no_progress
+from hivjax.core.backend.compile import outside_any_trace
 from hivjax.core.simulation import base_model
+from hivjax.core.utils import is_traced
 from hivjax.errors import InputError
-from hivjax.funding import analyses, checks, targets
-from hivjax.funding.assumptions import programme_table
+from hivjax.funding import analyses, checks, least_budget
+from hivjax.funding.assumptions import assumptions, programme_table
+from hivjax.funding.baseline import Baseline
 from hivjax.funding.changes import scheduled, span, unmet_changes
-from hivjax.funding.history import History
-from hivjax.funding.portfolio import PADDING, reaches_nobody
-from hivjax.funding.region import Region
-from hivjax.funding.response import Response, Smooth
+from hivjax.funding.decision import FINDING, TODAYS_BUDGET, Decision
+from hivjax.funding.goals import Goal, Goals, users_goal
 from hivjax.funding.results import Future, Plan, status_quo_of
 from hivjax.funding.revision import revised
-from hivjax.funding.search import FEASIBLE, NEED_TOLERANCE, Diagnostics, minimise_with_need
+from hivjax.funding.search import check_optimiser
 from hivjax.funding.settings import Settings
-from hivjax.funding.simulator import Functional
+from hivjax.json_types import Json
 from hivjax.section import refuse
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from hivjax.scenarios import Sweep
-
-TODAYS_BUDGET: dict[str, Any] = {"budget": 1.0, "total_budget": None, "relative": True}
 
 
 class Planner:
@@ -44,6 +45,7 @@ class Planner:
             judge it.
         seed: For the draws of costs and effects.
         solver: "fixed" for hivjax's fixed steps, or "diffrax" for `diffeqsolve` and its adjoint.
+        optimiser: "optax", or "slsqp" for SciPy's, as a cross-check.
         progress: Called with the current task and the share of it that is done.
         settings: The keys of a study's `[funding]` section, `programmes` among them.
     """
@@ -54,107 +56,132 @@ class Planner:
         *,
         seed: int = 0,
         solver: str = "fixed",
+        optimiser: str = "optax",
         progress: Progress = no_progress,
         **settings: Any,
     ) -> None:
         base_model(members)
         checked = Settings.of(settings)
         refuse(checks.mistakes(checked))
-        self._begin(lambda _: Ensemble.around(members), checked, seed, solver, progress)
-
-    @classmethod
-    def _of_fit(
-        cls,
-        members: Callable[[int], Ensemble],
-        settings: Settings,
-        seed: int,
-        solver: str,
-        progress: Progress,
-    ) -> Planner:
-        """A planner of checked settings, for which `members` gives up to so many draws."""
-        planner = cls.__new__(cls)
-        planner._begin(members, settings, seed, solver, progress)
-        return planner
-
-    def _begin(
-        self,
-        members: Callable[[int], Ensemble],
-        settings: Settings,
-        seed: int,
-        solver: str,
-        progress: Progress,
-    ) -> None:
-        self._members = members
-        self._settings = settings
-        self._progress = progress
-        self._solved_before: Response | None = None
-        # The last best plan with today's budget, by its settings. `replace` shares it.
-        self._uncut: dict[str, Plan] = {}
-        self._seed = limits.count("seed", seed, 0)
-        self._history = History(members(_draws(settings)), _slots(settings), solver)
+        seed = limits.count("seed", seed, 0)
+        self._decision = Decision.of(
+            lambda _: Ensemble.around(members), checked, seed, solver, optimiser, progress
+        )
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Json:
         """Its keywords, as a study's `[funding]` section would hold them."""
-        return self._settings.model_dump(exclude_none=True)
+        return self._decision.settings.model_dump(exclude_none=True)
 
-    def replace(self, progress: Progress | None = None, **settings: Any) -> Planner:
+    def replace(
+        self, progress: Progress | None = None, *, optimiser: str | None = None, **settings: Any
+    ) -> Planner:
         """A planner with other settings, which shares this one's work.
 
         Args:
             progress: In place of this planner's.
+            optimiser: In place of this planner's.
             settings: Such as `budget={2027: 0.7}` or `programmes={"art": {"unit_cost": 120}}`.
         """
-        other = copy.copy(self)
-        other._settings = revised(self._settings, settings)
-        other._progress = progress or self._progress
-        for name in ("_judging", "_tuning", "_optimum", "_protected_pro_rata"):
-            vars(other).pop(name, None)
-        members = self._history.members
-        if _draws(other._settings) > max(len(members), _draws(self._settings)):
-            members = self._members(_draws(other._settings))
-            other._uncut = {}
-        slots = _slots(other._settings)
-        if slots != _slots(self._settings) or len(members) > len(self._history.members):
-            other._history = History(members, slots, self._history.solver)
-        is_alike = other._settings.services == self._settings.services
-        other._solved_before = vars(self).get("_judging", self._solved_before) if is_alike else None
-        return other
+        old = self._decision
+        new = dataclasses.replace(
+            old.revised(settings),
+            progress=progress or old.progress,
+            optimiser=check_optimiser(optimiser or old.optimiser),
+        )
+        return planner_of(new)
 
     @property
-    def programmes(self) -> list[dict[str, Any]]:
+    def programmes(self) -> list[Json]:
         """Each one's cost, coverage and effect in the first year, and their sources, as JSON."""
-        return programme_table(self._judging)
+        return programme_table(self._decision.held_out)
+
+    @property
+    def assumptions(self) -> list[str]:
+        """What its answers rest on, in sentences."""
+        return assumptions(self._decision.held_out)
+
+    def outcomes(
+        self,
+        spending: ArrayLike,
+        *,
+        as_needed: bool = False,
+        outputs: Sequence[str] = (),
+        parameters: Mapping[str, ArrayLike] | None = None,
+    ) -> dict[str, Array]:
+        """What some spending does: a pure JAX function, for `jit`, `grad` and `vmap`.
+
+        Each outcome is an array of (held-out draw, year). `infections`, `deaths`, `treated_years`,
+        `diagnoses`, `late_diagnoses`, `cost` and the discounted `dalys` are sums over a year.
+        `plhiv`, `uninfected`, `know_status`, `on_art`, `suppressed` and `prevalence` stand at its
+        end. `later_dalys` and `later_treated_years` are what follows the plan, beyond what would
+        follow today's spending, and are put in its last year. A draw that cannot be solved is NaN.
+
+        Args:
+            spending: Money, by (year, programme), in the order of `status_quo.spending`. A
+                programme takes none before its `first_year`.
+            as_needed: Treatment serves all who seek it and costs what that takes, whatever
+                `spending` gives it. Otherwise its money is a cap on its places.
+            outputs: Further outcomes: a count for some strata, such as "deaths.women.15-24", or
+                any output that the model declares, such as "incidence.men".
+            parameters: Values that the model's parameters take from the plan's start, by name.
+                Each broadcasts to (held-out draw, *the parameter's shape).
+        """
+        with outside_any_trace():
+            baseline = self._decision.held_out
+            function = baseline.outcomes
+        if parameters:
+            function = function.with_parameters(_checked_parameters(baseline, parameters))
+        money = _checked_spending(baseline, spending) * baseline.is_open
+        return function(money, baseline.treats & bool(as_needed), _names(outputs))
 
     @property
     def status_quo(self) -> Future:
         """Today's coverage, kept up: the calibrated projection and what it costs."""
-        return status_quo_of(self._judging)
+        return self._decision.status_quo
 
     def pro_rata(self) -> Future:
         """The budget with every programme scaled alike, whatever the limits."""
-        return self._future(Region.pro_rata_of(self._judging))
+        return self._decision.future(self._decision.budget.pro_rata)
 
     def protected_pro_rata(self) -> Future:
         """The budget with protected programmes kept and the rest scaled alike, whatever the limits.
 
         It is what a ministry would do without a plan. Protected ART is paid as it is needed.
         """
-        return self._protected_pro_rata
+        return self._decision.protected_pro_rata
 
-    def solve(self) -> Plan:
-        """The best use of the budget within the limits, year by year."""
-        return self._optimum
+    def solve(
+        self,
+        objective: Goal | None = None,
+        *,
+        outputs: Sequence[str] = (),
+        optimiser: str | None = None,
+    ) -> Plan:
+        """The best use of the budget within the limits, year by year.
 
-    def cost_of_cut(self) -> dict[str, Any] | None:
+        Args:
+            objective: What to minimise in place of the study's: a JAX function from the dict that
+                `outcomes` gives, for the training draws, to a number.
+            outputs: Any further outcomes that `objective` reads, as for `outcomes`.
+            optimiser: In place of this planner's.
+        """
+        decision = self.replace(optimiser=optimiser)._decision if optimiser else self._decision
+        if objective is None:
+            return decision.plan
+        outputs = _names(outputs)
+        goal = users_goal(objective, decision.training, outputs)
+        return decision.best(FINDING, goals=Goals(goal, outputs=outputs))
+
+    def cost_of_cut(self) -> Json | None:
         """What less money costs, apart from what a better mix gains, as JSON. None without a cut.
 
         Each part is as `Future.compared_with` gives it. `with_todays_mix` is `protected_pro_rata`
         against today, `with_best_mix` is the best plan against the best with today's budget, and
         `better_mix_without_cut` is the latter against today.
         """
-        today = self._judging.today.sum(axis=1)
-        if np.all(Region.pro_rata_of(self._judging).sum(axis=1) >= today * (1 - 1e-9)):
+        today = self._decision.held_out.today.sum(axis=1)
+        if np.all(self._decision.budget.pro_rata.sum(axis=1) >= today * (1 - 1e-9)):
             return None
         uncut = self.replace(**TODAYS_BUDGET).solve()
         return {
@@ -172,37 +199,36 @@ class Planner:
             changes: Each has a `programme`, or "all"; one of `spending` (money a year), `relative`
                 (a multiple of today's) and `coverage`; and perhaps `since` (a year) and `months`.
         """
-        checked = revised(self._settings, {"what_if": {"change": list(changes)}})
-        asked = checked.what_if["change"]
-        dates = [date for change in asked for date in span(change, self._settings)]
-        response = self._judging
+        decision = self._decision
+        settings = decision.settings
+        asked = revised(settings, {"what_if": {"change": list(changes)}}).what_if["change"]
+        dates = [date for change in asked for date in span(change, settings)]
+        baseline = decision.held_out
+        status_quo = decision.status_quo
         if any(date % 1 for date in dates):
-            response = Response(self._history, self._settings, response.rows, response.seed, dates)
-        schedule = scheduled(response, asked)
-        funded = schedule.is_given | ~response.treats
-        run = response.run_at(schedule.levels, funded)
-        spending = np.where(funded, schedule.spending, response.needed(run))
-        notes = [*checks.doubts_about(asked), *unmet_changes(response, schedule, run)]
-        return Future(response, spending, run, _notes=tuple(notes))
+            baseline = Baseline(
+                decision.epidemic, settings, baseline.rows, baseline.seed, dates=dates
+            )
+            status_quo = status_quo_of(baseline)
+        schedule = scheduled(baseline, asked)
+        as_needed = baseline.treats & ~schedule.is_given
+        run = baseline.outcomes.stable_run(schedule.quantities, as_needed)
+        spending = np.where(as_needed, baseline.needed(run), schedule.spending)
+        notes = (*checks.doubts_about(asked), *unmet_changes(baseline, schedule, run))
+        return Future(baseline, spending, run, _status_quo=status_quo, _notes=notes)
 
-    def least_budget(self, *goals: str) -> Plan:
+    def least_budget(self, *goals: str | Goal, outputs: Sequence[str] = ()) -> Plan:
         """The least money that reaches some targets, with no programme cut.
 
         The plan runs to the last target's year. Where no money reaches one, the plan comes near
         the best that money can do, and its `targets` say so.
 
         Args:
-            goals: Such as "95-95-95@2030", "aware.men>=0.9" or "hiv_deaths<=0.5x@2035".
+            goals: Such as "95-95-95@2030", "aware.men>=0.9" or "hiv_deaths<=0.5x@2035". Or a JAX
+                function of `outcomes`, over all the plan's years, that must come to 0 or less.
+            outputs: Any further outcomes that those functions read, as for `outcomes`.
         """
-        asked = [target for goal in goals for target in targets.parsed(goal, self._settings)]
-        if not asked:
-            raise InputError("Give a target, such as 95-95-95@2030.")
-        last = max(target.year for target in asked)
-        years = last - self._settings.start + 1
-        locked = [x.model_dump() for x in self._settings.locked if (x.since or 0) <= last]
-        return self.replace(years=years, locked=locked, what_if={}, **TODAYS_BUDGET)._cheapest(
-            asked
-        )
+        return least_budget.plan_for(self._decision, goals, _names(outputs))
 
     def marginal(self) -> pd.DataFrame:
         """At today's spending, each programme's cost per DALY for a little more, best first.
@@ -212,179 +238,107 @@ class Planner:
         the unprotected programmes do on average. More money for ART alone buys nothing, so its
         figures are those of its last dollars, and that share is 0.
         """
-        self._progress("Ranking the programmes", 0.0)
-        return analyses.marginal(self._judging)
+        self._decision.progress("Ranking the programmes", 0.0)
+        return analyses.marginal(self._decision.held_out)
 
     def entry_prices(self) -> dict[str, float | None]:
         """For each new programme, the unit cost below which it enters the best plan.
 
         None means that the limits leave no money for it at any price.
         """
-        return analyses.entry_prices(self)
+        return analyses.entry_prices(self._decision)
 
-    def price_of_limits(self) -> list[dict[str, Any]]:
+    def price_of_limits(self) -> list[Json]:
         """For each limit, what the best plan without it averts beyond the best plan, as JSON."""
-        return analyses.price_of_limits(self)
+        return analyses.price_of_limits(self._decision)
 
     def cost_variants(self) -> pd.DataFrame:
         """The best plan with each unit cost halved and doubled in turn.
 
         A programme's `verdict` is whether it gets more or less than `protected_pro_rata` gives it.
         """
-        return analyses.cost_variants(self)
+        return analyses.cost_variants(self._decision)
 
     def sweep(
         self,
-        scenarios: Any,
+        scenarios: object,
         *,
         out: str | os.PathLike[str] | None = None,
         outputs: Sequence[str] | None = None,
         overwrite: bool = False,
+        device: str | None = None,
     ) -> Sweep:
         """The outcome of each scenario in each held-out draw, over the plan's years.
 
         Args:
-            scenarios: As for `hivjax.sweep`, with columns such as `spending.art` (money a year)
-                or `relative_spending.testing` (a multiple of today's).
+            scenarios: As for `hivjax.sweep`, with columns such as `spending.art` (money a year),
+                `relative_spending.testing` (a multiple of today's), either for one year, as in
+                `spending.art.2029`, and any of the model's parameters, from the plan's start.
             out: A .parquet or .csv file to stream to. The same call resumes a stopped sweep.
-            outputs: Some of the result's columns. By default, all of them.
+            outputs: Some of the usual totals, which are the default. Or any of `outcomes` in one
+                year, as in "prevalence@2030", or in each, as in "deaths.women@yearly".
             overwrite: Replace `out`.
+            device: "cpu" or "gpu". By default, a GPU if JAX has one.
         """
         from hivjax.funding.sweep import sweep
 
-        return sweep(self._judging, scenarios, out, outputs, overwrite, self._progress)
+        baseline = self._decision.held_out
+        return sweep(baseline, scenarios, out, outputs, overwrite, device, self._decision.progress)
 
-    @cached_property
-    def _judging(self) -> Response:
-        count = len(self._history.members)
-        settings = self._settings
-        own = min(settings.draws, count // 2 if count < 2 * settings.draws else count)
-        rows = np.arange(own, min(count, own + settings.held_out_draws))
-        response = Response(self._history, settings, rows, 2 * self._seed)
-        if earlier := self._solved_before:
-            response.projection = earlier.projection
-        for name, people in zip(settings.programmes, response.eligible[0], strict=True):
-            if people < 1e-6:
-                raise InputError(
-                    f"The programme {name}: {reaches_nobody(settings.programmes[name])}"
-                )
-        if not response.today[0].any():
-            raise InputError("No programme has any spending today. Add those that exist.")
-        return response
 
-    @cached_property
-    def _tuning(self) -> Response:
-        rows = np.arange(max(self._judging.rows[0], 1))
-        seed = 2 * self._seed + 1
-        return Response(self._history, self._settings, rows, seed, priced_as=self._judging)
+def planner_of(decision: Decision) -> Planner:
+    """The front of a decision whose settings have been checked already."""
+    planner = Planner.__new__(Planner)
+    planner._decision = decision
+    return planner
 
-    @cached_property
-    def _protected_pro_rata(self) -> Future:
-        return self._future(*Region.protected_pro_rata_of(self._judging))
 
-    @cached_property
-    def _optimum(self) -> Plan:
-        key = repr(self._settings)
-        plan = self._uncut.get(key) or self._best_from(None, "Finding the best plan")
-        if self._settings == revised(self._settings, TODAYS_BUDGET):
-            self._uncut.clear()
-            self._uncut[key] = plan
-        return plan
+def decision_of(planner: Planner) -> Decision:
+    """What stands behind a planner, for checks of the search itself."""
+    return planner._decision
 
-    def _best_from(self, start: np.ndarray | None, task: str) -> Plan:
-        self._progress(task, 0.0)
-        region = Region.within_budget(self._judging)
-        tuning = self._tuning
-        harm = tuning.mean_of(tuning.harms["objective"], region.as_needed)
-        search = partial(minimise_with_need, lambda _: harm, report=partial(self._progress, task))
-        if start is None:
-            start = np.maximum(region.pro_rata, tuning.today)
-        spending, region, evidence = search(region, tuning, start)
-        # Each group's limit costs an adjoint solve a step, so only those that are broken are added.
-        others = self._group_limits(region)
-        held = []
-        while broken := [name for name, each in others.items() if each.value(spending) > FEASIBLE]:
-            held += [others.pop(name) for name in broken]
-            spending, region, evidence = search(region, tuning, spending, held)
-            if evidence.violation > 10 * FEASIBLE:
-                raise InputError(
-                    f"No plan was found that leaves {' and '.join(broken).replace('_', ' ')} no "
-                    "worse off than keeping what is protected and scaling the rest alike would, "
-                    "and that keeps to the other limits. Lift no_group_worse_off, or what is "
-                    "locked or bounded."
-                )
-        return self._plan(region, spending, evidence, region.pro_rata, self._protected_pro_rata)
 
-    def _group_limits(self, region: Region) -> dict[str, Smooth]:
-        """Each group's rise in deaths over `protected_pro_rata`, or with more money over today."""
-        if not self._settings.no_group_worse_off:
-            return {}
-        tuning = self._tuning
-        spending, as_needed = Region.protected_pro_rata_of(self._judging)
-        usual = tuning.run(np.minimum(spending, tuning.today), as_needed)
-        found = {}
-        for name, weights in self._history.groups.items():
-            deaths = tuning.total("deaths", weights)
-            relative = Functional.sum([(1 / deaths.of(usual).mean(), deaths)])
-            found[name] = tuning.mean_of(relative, region.as_needed, less=1)
-        return found
+def _names(outputs: Sequence[str]) -> tuple[str, ...]:
+    return (outputs,) if isinstance(outputs, str) else tuple(outputs)
 
-    def _cheapest(self, asked: Sequence[targets.Target]) -> Plan:
-        self._progress(task := "Finding the least budget", 0.0)
-        region = Region.above_today(self._judging)
-        tuning = self._tuning
-        judging = self._judging
-        goals = [targets.absolute(tuning, target) for target in asked]
-        spending, region, evidence, held = targets.cheapest(
-            region, tuning, goals, partial(self._progress, task)
+
+def _checked_spending(baseline: Baseline, spending: ArrayLike) -> Array:
+    """Its shape is always checked, and its values unless JAX is tracing them."""
+    years, programmes = baseline.today.shape
+    try:
+        money = jnp.asarray(spending, float)
+    except (TypeError, ValueError):
+        money = None
+    if money is None or money.shape != (years, programmes):
+        found = f"a {type(spending).__name__}" if money is None else f"of shape {money.shape}"
+        raise InputError(
+            f"spending must be an array of {years} years by {programmes} programmes, and this is "
+            f"{found}. Today's is np.column_stack([*planner.status_quo.spending.values()])."
         )
-        run = judging.run(spending, region.as_needed)
-        rows = [
-            targets.described(judging, target, run, is_reachable=goal == kept)
-            for target, goal, kept in zip(asked, goals, held, strict=True)
-        ]
-        money = spending.sum(axis=1)
-        alike = judging.today * (money / judging.today.sum(axis=1))[:, None]
-        protected = self._future(*Region.protected_pro_rata_of(judging, money))
-        return self._plan(region, spending, evidence, alike, protected, rows)
-
-    def _plan(
-        self,
-        region: Region,
-        spending: np.ndarray,
-        evidence: Diagnostics,
-        pro_rata: np.ndarray,
-        protected_pro_rata: Future,
-        goals: Sequence[dict[str, Any]] = (),
-    ) -> Plan:
-        judging = self._judging
-        tuning = self._tuning
-        spending, as_needed = region.settled(region.topped_up(spending, NEED_TOLERANCE))
-        harm = tuning.harms["objective"]
-        change = harm.of(tuning.run(spending, as_needed)) - harm.of(tuning.status_quo)
-        run = judging.run(spending, as_needed)
-        locks = scheduled(judging, self._settings.locked)
-        notes = [*region.overruled_protection(), *unmet_changes(judging, locks, run)]
-        return Plan(
-            judging,
-            spending,
-            run,
-            _notes=tuple(notes),
-            pro_rata=self._future(pro_rata),
-            budget=[float(cap) if np.isfinite(cap) else None for cap in region.caps],
-            objective=float(change.mean()),
-            evidence=evidence,
-            targets=list(goals),
-            protected_pro_rata=protected_pro_rata,
-        )
-
-    def _future(self, spending: np.ndarray, as_needed: np.ndarray | bool = False) -> Future:
-        return Future(self._judging, spending, self._judging.run(spending, as_needed))
+    if not is_traced(money):
+        values = np.asarray(money)
+        if not np.all(np.isfinite(values) & (values >= 0)):
+            raise InputError("spending must be money of 0 or more in every year and programme.")
+    return money
 
 
-def _draws(settings: Settings) -> int:
-    return settings.draws + settings.held_out_draws
-
-
-def _slots(settings: Settings) -> int:
-    return len(settings.programmes) + -len(settings.programmes) % PADDING
+def _checked_parameters(
+    baseline: Baseline, parameters: Mapping[str, ArrayLike]
+) -> dict[str, Array]:
+    model = baseline.epidemic.model
+    values = {name: jnp.asarray(value, float) for name, value in parameters.items()}
+    for name, value in values.items():
+        shape = len(baseline.rows), *baseline.epidemic.simulator.places_of(name).shape
+        try:
+            np.broadcast_to(np.zeros(value.shape), shape)
+        except ValueError:
+            raise InputError(
+                f"{name} has the shape {value.shape}. Give one that broadcasts to {shape}, which "
+                "is by held-out draw and then as in the model."
+            ) from None
+        facts = model.parameters()[model.locate(name)[0]]
+        if not is_traced(value):
+            numbers = np.asarray(value)
+            if not np.all((numbers >= facts.low) & (numbers <= facts.high)):
+                raise InputError(f"{name} must be {limits.describe_range(facts.low, facts.high)}.")
+    return values

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from hivjax.core.model import strata_of
 from hivjax.core.services import ServiceModel
+from hivjax.core.utils import array_module
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding.settings import Programme
 from hivjax.section import Mistake, refuse
@@ -53,11 +54,19 @@ class Portfolio(NamedTuple):
             np.lexsort((-padded([one.effect for one in each]), service)).astype(np.int32),
         )
 
+    @classmethod
+    def empty(cls, slots: int, groups: int) -> "Portfolio":
+        """Programmes that are all for nobody."""
+        zeros = np.zeros(slots)
+        places = np.zeros(slots, np.int32)
+        return cls(np.zeros((slots, groups)), places, zeros, zeros, zeros, places)
 
-def padded(by_programme: Any) -> np.ndarray:
+
+def padded(by_programme: Any) -> Any:
     """With zeros added along the last axis."""
-    array = np.asarray(by_programme)
-    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % PADDING)])
+    xp = array_module(by_programme)
+    array = xp.asarray(by_programme)
+    return xp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % PADDING)])
 
 
 def group_weights(model: ServiceModel, chosen: Sequence[str]) -> np.ndarray:
@@ -82,14 +91,14 @@ def drawn(
         return middle + z * np.where(z > 0, high - middle, middle - low)
 
     effects = []
-    volumes = []
+    multipliers = []
     for name, one in programmes.items():
         low, high = (one.effect if x is None else x for x in (one.effect_low, one.effect_high))
         effects.append(around(f"{name} effect", low, one.effect, high).clip(0, max(high, 1)))
         costs = np.log([x or one.unit_cost for x in (one.cost_low, one.unit_cost, one.cost_high)])
-        volume = np.exp(-around(f"{name} cost", *costs))
-        volumes.append(volume / volume.mean())
-    return np.transpose(effects), np.transpose(volumes)
+        multiplier = np.exp(-around(f"{name} cost", *costs))
+        multipliers.append(multiplier / multiplier.mean())
+    return np.transpose(effects), np.transpose(multipliers)
 
 
 def mistakes(model: ServiceModel, programmes: Mapping[str, Programme]) -> Iterator[Mistake]:
@@ -143,6 +152,8 @@ def _faults(
         yield "coverage", "give its coverage today, which is 0 if it is new."
     if programme.coverage is not None and service.acts == "treats":
         yield "coverage", "its coverage today comes from the fit. Leave that out."
+    if programme.coverage and service.acts == "adds":
+        yield "coverage", "the fit holds none of this service, so its coverage today is 0."
     if programme.first_year and programme.coverage != 0:
         yield "first_year", "only a new programme, whose coverage is 0, has a first_year."
     for key in ("effect", "effect_high"):

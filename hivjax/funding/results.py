@@ -2,27 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
-from typing import Any
+from functools import cached_property
 
+import jax
 import numpy as np
 import pandas as pd
 
 from hivjax.allocation.results import Interval
 from hivjax.funding import checks
+from hivjax.funding.baseline import Baseline
 from hivjax.funding.dynamics import ELIGIBLE, FIRST, MEAN, TALLIES
-from hivjax.funding.history import JANUARY
-from hivjax.funding.response import Response
-from hivjax.funding.search import Diagnostics
+from hivjax.funding.goals import harms
+from hivjax.funding.outcomes import USUAL_TALLIES
+from hivjax.funding.search import MAX_SOLVER_ERROR, Evidence
 from hivjax.funding.simulator import Trajectory
 from hivjax.funding.targets import MEASURES
+from hivjax.json_types import Json
 from hivjax.text import upper
 
+# The last year to which a plan's infections and deaths are followed.
+HORIZON = 2050
 _BY_GROUP = ("infections", "deaths")
 # A smaller rise than this share of a group's harms is no more than the solver's error.
-_UNCHANGED = 1e-4
+UNCHANGED = 1e-4
 HELD_BACK = (
     "Keeping what is protected and scaling the rest alike does better than this plan, whose limits "
     "hold it back. See what each limit costs."
@@ -38,27 +41,39 @@ class Future:
     loss is negative.
     """
 
-    _response: Response
+    _baseline: Baseline
     _spending: np.ndarray  # Money a year, by period.
     _run: Trajectory
+    _status_quo: Future | None = field(default=None, kw_only=True)
     # What was asked of it and could not be done.
     _notes: tuple[str, ...] = field(default=(), kw_only=True)
 
-    @cached_property
+    @property
     def status_quo(self) -> Future:
         """Today's coverage, kept up."""
-        return status_quo_of(self._response)
+        return self._status_quo or self
+
+    @cached_property
+    def outcomes(self) -> dict[str, np.ndarray]:
+        """Arrays of (held-out draw, year), as `Planner.outcomes` names them.
+
+        They include the infections and deaths of each group in `averted_by_group`, by its strata.
+        """
+        groups = self._baseline.epidemic.groups.values()
+        keys = [f"{harm}.{strata}" for strata in groups for harm in _BY_GROUP]
+        found = self._baseline.outcomes.of_run(self._run, self._spending, outputs=keys)
+        return jax.device_get(found)
 
     @property
     def spending(self) -> dict[str, list[float]]:
         """Each programme's money in each year."""
-        names = self._response.settings.programmes
-        return dict(zip(names, (self._years @ self._spending).T.tolist(), strict=True))
+        names = self._baseline.settings.programmes
+        return dict(zip(names, (self._baseline.lengths @ self._spending).T.tolist(), strict=True))
 
     @property
     def cost(self) -> float:
         """All its money."""
-        return float((self._years @ self._spending).sum())
+        return float((self._baseline.lengths @ self._spending).sum())
 
     @property
     def averted(self) -> dict[str, Interval]:
@@ -70,7 +85,7 @@ class Future:
         """Infections and deaths. Women, men and children make up everybody; the others overlap."""
         return self._averted_by_group(self.status_quo)
 
-    def compared_with(self, other: Future) -> dict[str, Any]:
+    def compared_with(self, other: Future) -> Json:
         """What this future averts beside another of the same planner, and who loses, as JSON.
 
         Args:
@@ -80,10 +95,10 @@ class Future:
         worse = {
             group: [
                 harm
-                for harm, ours in harms.items()
-                if ours.mean() > other._by_group[group][harm].mean() * (1 + _UNCHANGED)
+                for harm, ours in each.items()
+                if ours.mean() > other._by_group[group][harm].mean() * (1 + UNCHANGED)
             ]
-            for group, harms in self._by_group.items()
+            for group, each in self._by_group.items()
         }
         return {
             "averted": _plain(self._averted(other)),
@@ -91,25 +106,27 @@ class Future:
             "averted_to_2050": _plain(
                 {harm: Interval.of(other._to_2050[harm] - x) for harm, x in self._to_2050.items()}
             ),
-            "worse_off": {group: harms for group, harms in worse.items() if harms},
+            "worse_off": {group: each for group, each in worse.items() if each},
             "probability_better": float(np.mean(gain > 0)),
         }
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each year and programme: its money, and the mean number of people served."""
-        settings = self._response.settings
+        settings = self._baseline.settings
         columns = {}
         for prefix, future in (("", self), ("status_quo_", self.status_quo)):
-            people = future._run.people[..., : self._response.count].mean(axis=1)
-            columns[f"{prefix}spending"] = self._years @ future._spending
-            columns[f"{prefix}people"] = self._years @ people[:, MEAN]
-            columns[f"{prefix}coverage"] = self._years @ (people[:, FIRST] / people[:, ELIGIBLE])
+            people = np.asarray(future._run.people)[..., : self._baseline.count].mean(axis=1)
+            columns[f"{prefix}spending"] = self._baseline.lengths @ future._spending
+            columns[f"{prefix}people"] = self._baseline.lengths @ people[:, MEAN]
+            columns[f"{prefix}coverage"] = self._baseline.lengths @ (
+                people[:, FIRST] / people[:, ELIGIBLE]
+            )
         index = pd.MultiIndex.from_product(
             [settings.calendar, settings.programmes], names=["year", "programme"]
         )
         return pd.DataFrame({k: v.ravel() for k, v in columns.items()}, index).reset_index()
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """As JSON."""
         against = self.compared_with(self.status_quo)
         return {
@@ -124,7 +141,7 @@ class Future:
         }
 
     def __repr__(self) -> str:
-        settings = self._response.settings
+        settings = self._baseline.settings
         table = self.to_pandas()
         columns = ["status_quo_spending", "spending", "status_quo_people", "people"]
         means = table.groupby("programme", sort=False)[columns].mean()
@@ -140,17 +157,17 @@ class Future:
     @property
     def _warnings(self) -> list[str]:
         """Of what was asked, and then of the fit."""
-        doubts = checks.doubts(self._response.settings)
+        doubts = checks.doubts(self._baseline.settings)
         return list(
-            dict.fromkeys([*self._unmet, *doubts, *self._response.history.members.warnings])
+            dict.fromkeys([*self._unmet, *doubts, *self._baseline.epidemic.members.warnings])
         )
 
     @property
     def _unmet(self) -> list[str]:
-        settings = self._response.settings
+        settings = self._baseline.settings
         # A stored study may hold figures that are refused today.
         found = [*self._notes, *(upper(str(mistake)) for mistake in checks.mistakes(settings))]
-        draws = len(self._response.history.members)
+        draws = len(self._baseline.epidemic.members)
         if 1 < draws < settings.draws + settings.held_out_draws:
             found.append(
                 f"{settings.draws} draws were asked for to tune a plan and "
@@ -158,9 +175,9 @@ class Future:
             )
         return found
 
-    def _levels(self) -> dict[str, Any]:
+    def _levels(self) -> Json:
         """Totals and yearly paths, over the plan and to 2050."""
-        calendar = self._response.settings.calendar
+        calendar = self._baseline.settings.calendar
         within = {name: path[: len(calendar)] for name, path in self._paths.items()}
         years = len(self._paths["deaths"])
         return {
@@ -177,17 +194,16 @@ class Future:
     @cached_property
     def _paths(self) -> dict[str, np.ndarray]:
         """By (year, draw), to 2050 or the end of a longer plan. The cascade is at a year's end."""
-        tallies = self._run.tallies.sum(axis=3)
-        later = self._response.continued(self._run).sum(axis=3)
-        within = 1.0 * (self._years > 0)
-        last_periods = len(within.T) - 1 - within[:, ::-1].argmax(axis=1)
-        sums = _by_name(np.concatenate([np.tensordot(within, tallies, 1), later]))
-        ends = _by_name(np.concatenate([tallies[last_periods], later]))
-        paths = {harm: sums[harm] for harm in _BY_GROUP}
-        paths["on_art"] = sums["treated_years"]
+        later = self._baseline.continued(self._run, HORIZON).sum(axis=3)
+        tallies = {
+            name: np.concatenate([self.outcomes[name].T, later[..., TALLIES.index(name)]])
+            for name in USUAL_TALLIES
+        }
+        paths = {harm: tallies[harm] for harm in _BY_GROUP}
+        paths["on_art"] = tallies["treated_years"]
         for name, (part, whole) in list(MEASURES.items())[:3]:
-            paths[name] = ends[part] / ends[str(whole)].clip(1e-9)
-        paths["late_diagnosis"] = sums["late_diagnoses"] / sums["diagnoses"].clip(1e-9)
+            paths[name] = tallies[part] / tallies[str(whole)].clip(1e-9)
+        paths["late_diagnosis"] = tallies["late_diagnoses"] / tallies["diagnoses"].clip(1e-9)
         return paths
 
     @cached_property
@@ -205,22 +221,15 @@ class Future:
         }
 
     @cached_property
-    def _years(self) -> np.ndarray:
-        """Of (year, period): how much of the year each period is."""
-        edges = self._response.edges
-        calendar = np.array(self._response.settings.calendar)
-        return (np.floor(edges[:-1] - JANUARY) == calendar[:, None]) * np.diff(edges)
-
-    @cached_property
     def _harms(self) -> dict[str, np.ndarray]:
-        return {name: harm.of(self._run) for name, harm in self._response.harms.items()}
+        totals = harms(self._baseline).items()
+        return {name: np.asarray(total.by_draw(self.outcomes)) for name, total in totals}
 
     @cached_property
     def _by_group(self) -> dict[str, dict[str, np.ndarray]]:
-        totals = self._run.tallies.sum(axis=0)
         return {
-            group: {harm: totals[:, TALLIES.index(harm)] @ weights for harm in _BY_GROUP}
-            for group, weights in self._response.history.groups.items()
+            group: {harm: self.outcomes[f"{harm}.{strata}"].sum(axis=1) for harm in _BY_GROUP}
+            for group, strata in self._baseline.epidemic.groups.items()
         }
 
 
@@ -233,7 +242,8 @@ class Plan(Future):
         budget: Each year's cap, or None where it has none.
         objective: What was minimised, over the draws that the plan was tuned on, less the status
             quo's.
-        evidence: Whether the search converged, and in how many iterations.
+        evidence: Whether the search converged, with its `optimiser`, `optimality_gap` and
+            `solver_error`.
         targets: For the least budget, each target beside what is reached.
         protected_pro_rata: The same money, with protected programmes kept and the rest scaled
             alike. It is what a plan must beat.
@@ -242,9 +252,10 @@ class Plan(Future):
     pro_rata: Future
     budget: list[float | None]
     objective: float
-    evidence: Diagnostics
-    targets: list[dict[str, Any]] = field(default_factory=list)
+    evidence: Evidence
+    targets: list[Json] = field(default_factory=list)
     protected_pro_rata: Future = field(kw_only=True)
+    _is_held_back: bool = field(default=False, kw_only=True)
 
     @property
     def warnings(self) -> list[str]:
@@ -255,15 +266,18 @@ class Plan(Future):
                 "The search for a plan has not converged, so a better one may exist. Do not act "
                 "on it as it stands: try another seed, or fewer limits."
             )
-        alike = self.protected_pro_rata._harms["objective"]
-        loss = np.mean(self._harms["objective"] - alike)
-        if not self.targets and loss > _UNCHANGED * np.abs(alike).mean():
+        if self.evidence.solver_error > MAX_SOLVER_ERROR:
+            found.append(
+                "Shorter steps of the solver change this plan's outcomes by "
+                f"{self.evidence.solver_error:.1%}. Check the programmes' effects and coverages."
+            )
+        if self._is_held_back:
             found.append(HELD_BACK)
         return [*found, *self._warnings]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """As JSON."""
-        settings = self._response.settings
+        settings = self._baseline.settings
         return super().to_dict() | {
             "plan": self.spending,
             "controls": list(settings.programmes),
@@ -277,27 +291,33 @@ class Plan(Future):
             "targets": self.targets,
             "evidence": self.evidence._asdict(),
             "draws": {
-                "optimiser": max(int(self._response.rows[0]), 1),
-                "held_out": len(self._response.rows),
+                "optimiser": max(int(self._baseline.rows[0]), 1),
+                "held_out": len(self._baseline.rows),
             },
             "warnings": self.warnings,
         }
 
 
-@lru_cache(1)  # So that the futures of one response follow it to 2050 only once.
-def status_quo_of(response: Response) -> Future:
-    return Future(response, response.today, response.status_quo)
+def status_quo_of(baseline: Baseline) -> Future:
+    return Future(baseline, baseline.today, baseline.projection)
 
 
-def _as_comparator(future: Future) -> dict[str, Any]:
+def future_of(
+    baseline: Baseline, spending: np.ndarray, as_needed: np.ndarray | bool, status_quo: Future
+) -> Future:
+    return Future(baseline, spending, baseline.run(spending, as_needed), _status_quo=status_quo)
+
+
+def money_of(future: Future) -> np.ndarray:
+    """Its spending, by (year, programme)."""
+    return np.column_stack([*future.spending.values()])
+
+
+def _as_comparator(future: Future) -> Json:
     return {
         k: v for k, v in future.to_dict().items() if k not in ("status_quo", "unmet", "warnings")
     }
 
 
-def _by_name(tallies: np.ndarray) -> dict[str, np.ndarray]:
-    return dict(zip(TALLIES, np.moveaxis(tallies, -1, 0), strict=True))
-
-
-def _plain(tree: Mapping[str, Any]) -> dict[str, Any]:
+def _plain(tree: Json) -> Json:
     return {k: v._asdict() if isinstance(v, Interval) else _plain(v) for k, v in tree.items()}

@@ -1,213 +1,189 @@
-"""The best spending within a region: sequential quadratic programming on adjoint gradients."""
+"""The best spending within a feasible set, and the evidence that it is."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from scipy.optimize import linprog, minimize
 
-from hivjax.funding.region import Region
-from hivjax.funding.response import Response, Smooth
+from hivjax.errors import unknown_name
+from hivjax.funding.need import Spending
+from hivjax.funding.outcomes import OutcomeFunction
+from hivjax.funding.program import PlanProgram
+from hivjax.optim import auglag, slsqp
 
-# The search stops when a step gains less than this share of what a year's money does at the margin.
-TOLERANCE = 1e-5
-MOST_ITERATIONS = 400
-MOST_RESTARTS = 5
-# Treatment's money goes from scarce to spare within about this share of it.
-TREATMENT_ROOM = 0.05
-FEASIBLE = 1e-5
-# The share of a year's money within which the search must foresee what treatment will need.
-NEED_TOLERANCE = 1e-4
+OPTIMISERS = {"optax": "optax L-BFGS, with an augmented Lagrangian", "slsqp": "slsqp"}
+# A constraint holds within this much. For a budget, that is a share of a year's money.
+FEASIBLE = 1e-4
+# A plan has converged if its first-order gap is at most this share of its gain.
+MAX_GAP = 5e-3
+# The most that halving the solver's steps may change a plan's infections, deaths or cost.
+MAX_SOLVER_ERROR = 1e-3
+MAX_EVALUATIONS = 1500
 MAX_ROUNDS = 6
-# The lengths of the steps, in scaled variables, by which an answer is tried for a better one.
-TRIAL_STEPS = (0.1, 0.01)
-# An answer has not converged if such a step gains this much, in the units of `TOLERANCE`.
-MAX_TRIAL_GAIN = 1e-3
+# The following are in the units in which each control's curvature is expected to be 1.
+# The gap allows each control to move so far.
+_REACH = 0.1
+# A smaller gain counts as this, since no search could be exact to a share of nothing.
+_LEAST_GAIN = 0.05
+_FIRST_PENALTY = 30.0
+# The first round is rough, since treatment's need is corrected after it.
+_ROUGH_GAP = 0.02
+_ROUGH_FEASIBILITY = 1e-3
+_MAX_CONSTRAINT_SCALE = 100.0
 
 
-class Diagnostics(NamedTuple):
-    """How a search ended. `violation` is the largest excess over a limit that is not linear."""
+class Evidence(NamedTuple):
+    """Why a plan can be trusted.
+
+    Attributes:
+        converged: Whether the constraints hold, and the gap is at most 0.005.
+        violation: The largest excess over a constraint when the search ended.
+        optimiser: Its name.
+        optimality_gap: To first order, what any small move could still gain, as a share of the
+            plan's gain over `protected_pro_rata`.
+        solver_error: The largest relative change in infections, deaths or cost with shorter steps.
+    """
 
     converged: bool = True
     iterations: int = 0
     violation: float = 0.0
+    optimiser: str = OPTIMISERS["optax"]
+    optimality_gap: float = 0.0
+    solver_error: float = 0.0
 
 
-def minimise_with_need(
-    objective: Callable[[Region], Smooth],
-    region: Region,
-    tuning: Response,
-    start: np.ndarray,
-    constraints: Sequence[Smooth] = (),
-    report: Callable[[float], None] = lambda done: None,
-) -> tuple[np.ndarray, Region, Diagnostics]:
-    """`minimise`, again from each answer until treatment needs what its linear cost foretold.
+class Optimum(NamedTuple):
+    """Where a search ended.
 
-    The region that is returned is anchored at the answer.
+    Attributes:
+        multipliers: By row of the program, in the objective's own units.
     """
-    money = tuning.today[0].sum()
-    spending = region.trimmed(start)
-    iterations = 0
-    steps = itertools.count(1)
 
-    def on_step(_: float) -> None:  # So that progress does not begin again in each round.
-        report(1 - 0.97 ** next(steps))
+    program: PlanProgram
+    spending: np.ndarray
+    multipliers: np.ndarray
+    evidence: Evidence
 
-    for _ in range(MAX_ROUNDS):
-        region = region.linearised(spending, tuning)
-        spending, found = minimise(objective(region), region, spending, constraints, on_step)
-        iterations += found.iterations
-        foretold = region.yearly(spending)
-        region = region.anchored(spending)
-        spending = spending.clip(region.low, region.high)
-        is_settled = np.abs(spending.sum(axis=1) - foretold).max() < NEED_TOLERANCE * money
-        if is_settled:
-            break
-    converged = bool(found.converged and is_settled)
-    return spending, region, Diagnostics(converged, iterations, found.violation)
+
+def check_optimiser(name: str) -> str:
+    if not isinstance(name, str) or name not in OPTIMISERS:
+        raise unknown_name("optimiser", name, OPTIMISERS)
+    return name
 
 
 def minimise(
-    objective: Smooth,
-    region: Region,
-    start: np.ndarray,
-    constraints: Sequence[Smooth] = (),
-    report: Callable[[float], None] = lambda done: None,
-) -> tuple[np.ndarray, Diagnostics]:
-    """SLSQP (Kraft 1988) from `start`, keeping each of `constraints` at or below 0.
-
-    Where the objective is not convex, its Hessian can degenerate. It then starts afresh.
-    """
-    iterations = 0
-    done = itertools.count(1)
-    for _ in range(MOST_RESTARTS + 1):
-        start, found = _slsqp(
-            objective, region, start, constraints, lambda: report(1 - 0.97 ** next(done))
-        )
-        iterations += found.iterations
-        if found.converged or iterations >= MOST_ITERATIONS:
-            break
-    return start, found._replace(iterations=iterations)
-
-
-def _slsqp(
-    objective: Smooth,
-    region: Region,
-    start: np.ndarray,
-    constraints: Sequence[Smooth],
-    on_step: Callable[[], None],
-) -> tuple[np.ndarray, Diagnostics]:
-    """Its first Hessian is the identity, so each variable is scaled by its expected curvature."""
-    start = region.trimmed(start)
-    response = region.response
-    money = response.today[0].sum()
-    spare = (region.caps - region.low.sum(axis=1))[:, None]
-    free = (np.minimum(region.high - region.low, spare) > 1e-9 * money).ravel()
-    if not free.any() or region.total - response.weights @ region.low.sum(axis=1) < 1e-9 * money:
-        violation = max((each.value(start) for each in constraints), default=0.0)
-        return start, Diagnostics(violation=max(violation, 0.0))
-    room = np.where(response.treats, TREATMENT_ROOM, 1) * np.maximum(region.room, response.today)
-    scale = np.sqrt(room * money).ravel()[free]
-    offset = objective.value(start)
-    worth = money * _typical_slope(objective.gradient(start).ravel()[free], room.ravel()[free])
-
-    def spending(x: np.ndarray) -> np.ndarray:
-        flat = start.ravel().copy()
-        flat[free] += scale * x
-        return flat.reshape(start.shape).clip(region.low, region.high)
-
-    def slope(each: Smooth, x: np.ndarray) -> np.ndarray:
-        return scale * each.gradient(spending(x)).ravel()[free]
-
-    rows, bounds = region.rows
-    slack = (bounds - rows @ start.ravel()) / money
-    rows = rows[:, free] * scale / money
-    can_move = rows.any(axis=1)
-    rows = rows[can_move]
-    slack = slack[can_move]
-    limits = []
-    if can_move.any():
-        limits.append({"fun": lambda x: slack - rows @ x, "jac": lambda x: -rows})
-    if constraints:
-        # SLSQP holds constraints to the same tolerance as the objective.
-        stress = TOLERANCE / FEASIBLE
-        limits.append(
-            {
-                "fun": lambda x: [-stress * each.value(spending(x)) for each in constraints],
-                "jac": lambda x: [-stress * slope(each, x) for each in constraints],
-            }
-        )
-    ends = [(end - start).ravel()[free] / scale for end in (region.low, region.high)]
-    seen = [(offset, start)]
-
-    def value(x: np.ndarray) -> float:
-        point = spending(x)
-        found = objective.value(point)
-        if region.holds(point):
-            seen.append((found, point))
-        return (found - offset) / worth
-
-    found = minimize(
-        value,
-        np.zeros(free.sum()),
-        jac=lambda x: slope(objective, x) / worth,
-        method="SLSQP",
-        bounds=np.transpose(ends),
-        constraints=[{"type": "ineq", **each} for each in limits],
-        callback=lambda _: on_step(),
-        options={"ftol": TOLERANCE, "maxiter": MOST_ITERATIONS},
-    )
-    lowest = min(seen, key=lambda each: each[0])[1]
-    best = region.trimmed(spending(found.x) if found.success or constraints else lowest)
-    # SLSQP also reports success when its line search has failed, so that claim is tried.
-    converged = bool(found.success)
-    if converged:
-        steps = free.reshape(start.shape) * np.sqrt(room * money)
-        better = _improved(objective, region, best, constraints, steps, worth)
-        if better is not None:
-            best = better
-            converged = False
-    violation = max(0.0, *(each.value(best) for each in constraints), 0.0)
-    return best, Diagnostics(converged, int(found.nit), violation)
-
-
-def _improved(
-    objective: Smooth,
-    region: Region,
+    program: PlanProgram,
     spending: np.ndarray,
-    constraints: Sequence[Smooth],
-    scale: np.ndarray,
-    worth: float,
-) -> np.ndarray | None:
-    """A clearly better spending nearby, if a step of linear programming finds one.
+    usual: float,
+    optimiser: str,
+    report: Callable[[float], None],
+) -> Optimum:
+    """Search from some spending, in rounds, between which treatment's need is corrected.
 
     Args:
-        scale: By year and programme, the money that a step of 1 may move.
-        worth: The change in the objective that counts as 1.
+        usual: The objective without a plan, from which the gain is measured.
     """
-    value = objective.value(spending)
-    gradient = (scale * objective.gradient(spending)).ravel() / worth
-    money = region.response.today[0].sum()
-    rows, bounds = region.rows
-    slack = [*((bounds - rows @ spending.ravel()) / money)]
-    slopes = [*(rows * scale.ravel() / money)]
-    for each in constraints:
-        slack.append(-each.value(spending))
-        slopes.append((scale * each.gradient(spending)).ravel())
-    ends = [((end - spending) / scale.clip(1e-9)).ravel() for end in (region.low, region.high)]
-    limits = {"A_ub": slopes, "b_ub": np.maximum(slack, 0)} if slopes else {}
-    for length in TRIAL_STEPS:
-        step = linprog(gradient, **limits, bounds=np.transpose(ends).clip(-length, length))
-        if not step.success or -step.fun < MAX_TRIAL_GAIN:
-            return None
-        trial = region.trimmed(spending + scale * step.x.reshape(spending.shape))
-        is_allowed = all(each.value(trial) <= FEASIBLE for each in constraints)
-        if is_allowed and value - objective.value(trial) > MAX_TRIAL_GAIN * worth:
-            return trial
-    return None
+    x = program.point(spending)
+    program = program.corrected(x)
+    start = _first_start(program, x, usual)
+    values = np.asarray(program(x))
+    if not (program.scaling.any() and np.isfinite(values).all()):
+        violation = float(np.max(values[1 : program.budget_rows.start], initial=0.0))
+        is_sound = bool(violation <= FEASIBLE and np.isfinite(values).all())
+        evidence = Evidence(is_sound, 0, violation, OPTIMISERS[optimiser])
+        return Optimum(program, program.spending(x), start.weights, evidence)
+
+    steps = itertools.count(1)
+
+    def on_step() -> None:
+        report(1 - 0.97 ** next(steps))
+
+    for _ in range(MAX_ROUNDS):
+        start = _searched(program, start, optimiser, on_step)
+        program = program.corrected(start.x)
+        gain, gap, violation = _judged(program, start)
+        converged = bool(gap <= MAX_GAP * gain and violation <= FEASIBLE)
+        is_polished = gap <= MAX_GAP * gain / 2 or start.optimality != _ROUGH_GAP
+        if (converged and is_polished) or np.less_equal(start.evaluations, 0):
+            break
+        start = start._replace(optimality=MAX_GAP * gain / 2, feasibility=FEASIBLE / 2)
+    evidence = Evidence(converged, next(steps) - 1, violation, OPTIMISERS[optimiser], gap / gain)
+    multipliers = start.multipliers * start.scale / start.scale[0]
+    return Optimum(program, program.spending(start.x), multipliers, evidence)
 
 
-def _typical_slope(gradient: np.ndarray, room: np.ndarray) -> float:
-    """The mean size of the gradient, weighted by the money that each variable can take."""
-    return float(np.average(np.abs(gradient), weights=np.sqrt(room))) or 1.0
+def solver_error(outcomes: OutcomeFunction, spending: Spending) -> float:
+    """The largest relative change in mean infections, deaths or cost when the steps are halved."""
+    coarse = outcomes(*spending)
+    fine = replace(outcomes, refinement=2 * outcomes.refinement)(*spending)
+    totals = np.array(
+        [[np.sum(each[key]) for key in ("infections", "deaths", "cost")] for each in (coarse, fine)]
+    )
+    errors = np.abs(totals[0] - totals[1]) / totals[1].clip(1e-9)
+    # Steps that are unstable give no answer at all.
+    return float(np.nan_to_num(errors, nan=1.0).max())
+
+
+def _first_start(program: PlanProgram, x: np.ndarray, usual: float) -> auglag.Start:
+    """The objective is scaled by what a year's money does at the margin, in a typical control.
+
+    A goal's constraint is scaled up until its gradient is as long as a budget's, which is about 1.
+    """
+    values, pull_back = jax.vjp(program, x)
+    rows = np.arange(len(values))
+    weights = 1.0 * (rows == 0)
+    scale = np.ones(len(rows))
+    is_free = program.scaling > 0
+    if is_free.any():
+        slopes = np.abs(pull_back(weights)[0])[is_free] / program.width.ravel()[is_free]
+        typical = np.average(slopes, weights=np.sqrt(program.extent.ravel()[is_free]))
+        scale[0] = 1 / (program.feasible.baseline.money * typical or 1.0)
+        for row in rows[1 : program.budget_rows.start]:
+            length = np.linalg.norm(program.scaling * pull_back(1.0 * (rows == row))[0])
+            scale[row] = 1 / np.clip(length, 1 / _MAX_CONSTRAINT_SCALE, 1)
+    return auglag.Start(
+        x=x,
+        multipliers=weights,
+        penalty=_FIRST_PENALTY,
+        weights=weights,
+        scaling=program.scaling,
+        scale=scale,
+        shift=-usual * weights,
+        optimality=_ROUGH_GAP,
+        feasibility=_ROUGH_FEASIBILITY,
+        evaluations=MAX_EVALUATIONS,
+        reach=_REACH * program.scaling,
+    )
+
+
+def _searched(
+    program: PlanProgram, start: auglag.Start, optimiser: str, on_step: Callable[[], None]
+) -> auglag.Start:
+    """One round. The result is the start of the next."""
+    if optimiser == "slsqp":
+        x, multipliers = slsqp.minimize(program, start, program.linearised(start.x), on_step)
+        return start._replace(x=x, multipliers=multipliers)
+    found = jax.device_get(auglag.minimize_stepwise(program, start, on_step))
+    return start._replace(
+        x=found.last.x,
+        multipliers=found.last.multipliers,
+        penalty=float(found.penalty),
+        evaluations=start.evaluations - int(found.evaluations),
+    )
+
+
+def _judged(program: PlanProgram, at: auglag.Start) -> tuple[float, float, float]:
+    """The gain, the first-order gap and the violation, whichever optimiser found the point.
+
+    The gap is what the Lagrangian could still gain, plus the worth of each constraint's slack.
+    """
+    found, pull_back = jax.vjp(program, at.x)
+    values = at.scale * (np.asarray(found) + at.shift)
+    gradient = np.asarray(pull_back(at.scale * at.multipliers)[0])
+    slack = (-values[1:]).clip(0)
+    gap = auglag.first_order_gap(at.x, gradient, reach=at.reach) + at.multipliers[1:] @ slack
+    violation = np.asarray(found)[1:].max(initial=0.0)
+    return max(abs(float(values[0])), _LEAST_GAIN), float(gap), float(violation)

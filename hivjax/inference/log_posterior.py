@@ -16,7 +16,7 @@ from numpyro.distributions import Distribution
 
 from hivjax.core import Curve, Model
 from hivjax.core.backend.compile import compiled, unfused
-from hivjax.core.backend.devices import in_threads
+from hivjax.core.backend.devices import in_threads, platform
 from hivjax.core.gradients import check_gradient
 from hivjax.core.knots import stopping_at_knots
 from hivjax.core.model import strata_of
@@ -347,7 +347,7 @@ def map_rows(
     """A CPU takes only the first `used` rows, in turn. An accelerator takes them all at once."""
     one = jax.jit(lambda z: function(*held, z))  # Traced once, for its shapes and for the loop.
     shapes = one.eval_shape(rows[0])
-    if jax.local_devices()[0].platform != "cpu":
+    if platform() != "cpu":
         return jax.vmap(one)(rows)
 
     def fill(at: Array, table: PyTree) -> PyTree:

@@ -1,13 +1,13 @@
 """What the columns of a table of scenarios mean, and the numbers in them."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hivjax.core import Model
 from hivjax.core.strata import split_labels
 from hivjax.data.parsing.numbers import parse_number
 from hivjax.errors import InputError
@@ -22,12 +22,23 @@ _ROW_NUMBERS = ("", "unnamed:_0", "__index_level_0__")  # As pandas and R write 
 _PLAIN_NUMBER = r"^[-+]?\d+(MARK\d*)?([eE][-+]?\d+)?$"
 
 
-def is_parameter(model: Model, title: str) -> bool:
+class Vocabulary(Protocol):
+    """What a table's columns may be. Every model is one."""
+
+    def parameters(self) -> Iterable[str]: ...
+
+    def axes(self) -> Mapping[str, Sequence[str]]: ...
+
+    def locate(self, name: str) -> object:
+        """Refuses a name that is no parameter, nor a part of one."""
+
+
+def is_parameter(model: Vocabulary, title: str) -> bool:
     """Whether a title names a parameter, or would name a part of one."""
     return _key(title).partition(".")[0] in map(_key, model.parameters())
 
 
-def column_names(model: Model, titles: Iterable[object]) -> tuple[str, ...]:
+def column_names(model: Vocabulary, titles: Iterable[object]) -> tuple[str, ...]:
     """The model's own spelling of each title, which may differ in case and in spaces for `_`."""
     names = tuple(_name(model, str(title)) for title in titles)
     for name in names:
@@ -38,7 +49,7 @@ def column_names(model: Model, titles: Iterable[object]) -> tuple[str, ...]:
     return names
 
 
-def parameters_among(model: Model, names: Sequence[str]) -> tuple[str, ...]:
+def parameters_among(model: Vocabulary, names: Sequence[str]) -> tuple[str, ...]:
     return tuple(name for name in names if is_parameter(model, name))
 
 
@@ -70,7 +81,7 @@ def column_numbers(column: pa.ChunkedArray, decimal: str | None = None) -> np.nd
     return numbers
 
 
-def _name(model: Model, title: str) -> str:
+def _name(model: Vocabulary, title: str) -> str:
     key = _key(title)
     if is_parameter(model, title):
         whole, dot, rest = key.partition(".")

@@ -12,15 +12,20 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from hivjax.core import Model
 from hivjax.data.formats.columnar import Columnar, read_columns, unreadable
 from hivjax.data.formats.workbook import as_text
 from hivjax.errors import InputError
-from hivjax.scenarios.columns import cell_number, column_names, column_numbers, is_parameter
+from hivjax.scenarios.columns import (
+    Vocabulary,
+    cell_number,
+    column_names,
+    column_numbers,
+    is_parameter,
+)
 from hivjax.scenarios.designs import Scenarios
 
 
-def as_scenarios(source: Any, model: Model) -> Scenarios:
+def as_scenarios(source: Any, model: Vocabulary) -> Scenarios:
     """A design as it is, or the scenarios in a file, a DataFrame or a mapping of columns."""
     if isinstance(source, Scenarios):
         for name in source.names:
@@ -58,7 +63,9 @@ class InMemory(Scenarios):
 class Streamed(Scenarios):
     """A file that is read a little at a time."""
 
-    def __init__(self, path: Path, table: Columnar, names: tuple[str, ...], model: Model) -> None:
+    def __init__(
+        self, path: Path, table: Columnar, names: tuple[str, ...], model: Vocabulary
+    ) -> None:
         self.path = path
         self.table = table
         self.names = names
@@ -97,7 +104,7 @@ class Streamed(Scenarios):
             raise InputError(f"{self.path} changed during the sweep. Run it again.")
 
 
-def _from_file(path: Path, model: Model) -> Scenarios:
+def _from_file(path: Path, model: Vocabulary) -> Scenarios:
     table = read_columns(path, lambda titles: any(is_parameter(model, title) for title in titles))
     try:
         names = column_names(model, table.titles)
@@ -111,7 +118,7 @@ def _from_file(path: Path, model: Model) -> Scenarios:
     return InMemory(columns)
 
 
-def _from_frame(source: pd.DataFrame | Mapping[str, Any], model: Model) -> InMemory:
+def _from_frame(source: pd.DataFrame | Mapping[str, Any], model: Vocabulary) -> InMemory:
     try:
         frame = source if isinstance(source, pd.DataFrame) else pd.DataFrame(source, copy=False)
     except ValueError:

@@ -14,9 +14,9 @@ from hivjax.core.backend.compile import QUICKLY
 from hivjax.core.services import ServiceModel
 from hivjax.errors import InputError
 from hivjax.funding import Planner, checks, portfolio, targets
-from hivjax.funding.assumptions import assumptions
-from hivjax.funding.planner import TODAYS_BUDGET
+from hivjax.funding.decision import TODAYS_BUDGET
 from hivjax.funding.settings import Settings
+from hivjax.json_types import Json
 from hivjax.section import Mistake, refuse
 
 
@@ -65,15 +65,16 @@ def refuse_programmes_for_nobody(settings: Settings, model: Model) -> None:
     )
 
 
-def answers(planner: Planner, progress: Progress) -> dict[str, Any]:
+def answers(planner: Planner, progress: Progress) -> Json:
     """The plan and the answer to each question, as JSON. Only the plan must exist."""
-    settings = planner._settings
+    settings = Settings.of(planner.settings)
 
-    def cut_by(share: float) -> dict[str, Any]:
+    def cut_by(share: float) -> Json:
         def report(task: str, done: float) -> None:
             progress(f"A cut of {share:.0%}: {task.lower()}", done)
 
-        return priced(planner.replace(report, **TODAYS_BUDGET | {"budget": 1 - share}))
+        cut: Json = TODAYS_BUDGET | {"budget": 1 - share}
+        return priced(planner.replace(report, **cut))
 
     found = {
         "optimum": priced(planner),
@@ -94,7 +95,7 @@ def answers(planner: Planner, progress: Progress) -> dict[str, Any]:
     return found
 
 
-def priced(planner: Planner) -> dict[str, Any]:
+def priced(planner: Planner) -> Json:
     """The best plan, with the price of each limit and the cost of any cut."""
     return planner.solve().to_dict() | {
         "limits": planner.price_of_limits(),
@@ -102,17 +103,17 @@ def priced(planner: Planner) -> dict[str, Any]:
     }
 
 
-def at_the_margin(planner: Planner) -> dict[str, Any]:
+def at_the_margin(planner: Planner) -> Json:
     table = planner.marginal()
     rows = table.astype(object).where(table.notna(), None).to_dict("records")
     return {"marginal": rows, "entry_prices": planner.entry_prices()}
 
 
-def described(planner: Planner) -> dict[str, Any]:
-    return {"programmes": planner.programmes, "assumptions": assumptions(planner._judging)}
+def described(planner: Planner) -> Json:
+    return {"programmes": planner.programmes, "assumptions": planner.assumptions}
 
 
-def _or_refusal(question: Callable[[Any], dict[str, Any]], argument: Any) -> dict[str, Any]:
+def _or_refusal(question: Callable[[Any], Json], argument: Any) -> Json:
     try:
         return {"refused": None, **question(argument)}
     except InputError as refusal:

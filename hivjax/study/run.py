@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -10,14 +11,16 @@ from typing import Any
 
 import pandas as pd
 
-from hivjax import files, report
+from hivjax import files, limits, report
 from hivjax.core import Ensemble, Model, Progress, no_progress
 from hivjax.core.fingerprint import difference, fingerprint
 from hivjax.core.simulation import restart
 from hivjax.data import Observation
 from hivjax.errors import InputError, warn
 from hivjax.funding import Planner
-from hivjax.funding.history import JANUARY
+from hivjax.funding.decision import Decision
+from hivjax.funding.epidemic import JANUARY
+from hivjax.funding.planner import planner_of
 from hivjax.funding.revision import revised
 from hivjax.funding.settings import Settings
 from hivjax.inference import Posterior
@@ -88,27 +91,32 @@ class Run:
             date = self.posterior.fit["year"].max()
         return restart(self._members(draws), date)
 
-    def planner(self, *, progress: Progress = no_progress, **settings: Any) -> Planner:
+    def planner(
+        self,
+        *,
+        progress: Progress = no_progress,
+        parameters: Mapping[str, object] | None = None,
+        optimiser: str = "optax",
+        **settings: Any,
+    ) -> Planner:
         """The study's funding decision, to ask further questions of.
 
         Args:
             progress: Called with the current task and the share of it that is done.
+            parameters: Other values of the model's parameters, for every draw and all its years.
+            optimiser: "optax", or "slsqp" for SciPy's, as a cross-check.
             settings: In place of the study's own, as for `Planner.replace`, or `seed` or `solver`.
         """
-        return self._planner(settings, {}, progress)
-
-    def _planner(
-        self, changes: dict[str, Any], values: dict[str, Any], progress: Progress
-    ) -> Planner:
-        """With other values of the model's parameters too."""
         study = self._manifest["study"]
-        how = {key: changes.pop(key, study[key]) for key in ("seed", "solver")}
-        settings = revised(self._funding, changes)
+        seed = limits.count("seed", settings.pop("seed", study["seed"]), 0)
+        solver = settings.pop("solver", study["solver"])
+        checked = revised(self._funding, settings)
 
         def members(count: int) -> Ensemble:
-            return self._members(count).replace(values) if values else self._members(count)
+            fitted = self._members(count)
+            return fitted.replace(parameters) if parameters else fitted
 
-        return Planner._of_fit(members, settings, how["seed"], how["solver"], progress)
+        return planner_of(Decision.of(members, checked, seed, solver, optimiser, progress))
 
     def write_study(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, **settings: Any

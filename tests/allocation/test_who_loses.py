@@ -5,7 +5,7 @@ import pytest
 
 from hivjax import load_model, simulate
 from hivjax.allocation import Budget, Infeasible, NoGroupWorseOff, Problem, Target
-from hivjax.allocation.nlp.multistart import TOLERANCE
+from hivjax.optim.multistart import TOLERANCE
 
 pytestmark = pytest.mark.filterwarnings("error::hivjax.HivjaxWarning")
 

@@ -110,6 +110,27 @@ def test_a_restarted_ensemble_goes_on_as_if_never_stopped():
     np.testing.assert_allclose(later["susceptible"][:, -1], 100 * np.exp(-5 * rates), rtol=1e-7)
 
 
+def test_a_subclass_takes_over_each_members_parameters_and_state():
+    class Protected(Decay):
+        compartments = (*Decay.compartments, "protected")
+        uptake: float = parameter(0.0, "Rate of being protected")
+
+        def initial_state(self):
+            return super().initial_state() | {"protected": 5.0}
+
+        def flows(self, t, y):
+            protection = Flow("susceptible", "protected", self.uptake * y["susceptible"])
+            return [*super().flows(t, y), protection]
+
+    rates = np.array([0.1, 0.3])
+    members = restart(Ensemble.of(Decay(), {"rate": rates}), 2)
+    later = simulate(members.as_subclass(Protected, uptake=0.2), 3)
+    leaving = 100 * np.exp(-2 * rates) * -np.expm1(-3 * (rates + 0.2))
+    np.testing.assert_allclose(later["protected"][:, -1], leaving * 0.2 / (rates + 0.2), rtol=1e-6)
+    with pytest.raises(InputError, match="inherits from Decay"):
+        members.as_subclass(type(ART))
+
+
 def test_results_are_labelled():
     run = simulate(ART, 30)
     by_group = run.to_xarray()["prevalence_by_group"]

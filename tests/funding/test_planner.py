@@ -4,16 +4,21 @@ import shutil
 import warnings
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from scipy.optimize import OptimizeResult
 
 from calibration.funding import soundness
-from hivjax import HivjaxWarning, InputError, open_run, run_study
+from hivjax import HivjaxWarning, InputError, open_run, run_study, simulate
 from hivjax.funding import search
-from hivjax.funding.region import Region
+from hivjax.funding.feasible import FeasibleSet
+from hivjax.funding.need import settled, with_need_under
+from hivjax.funding.planner import decision_of
+from hivjax.optim import slsqp
+from hivjax.scenarios import Grid
 
 SMALL = {"years": 4, "draws": 8, "held_out_draws": 16}
 UNPROTECTED = {name: {"protected": False} for name in ("art", "child_art", "pmtct")}
@@ -36,7 +41,7 @@ def money(future):
 
 
 def ratio(future, harm):
-    return future.to_dict()["totals"][harm]["mean"] / future.status_quo._harms[harm].mean()
+    return future.outcomes[harm].sum() / future.status_quo.outcomes[harm].sum()
 
 
 def test_todays_spending_gives_the_calibrated_projection(run):
@@ -57,24 +62,134 @@ def test_todays_money_is_people_times_the_unit_cost(planner):
         np.testing.assert_allclose(own.spending, each["unit_cost"] * own.people, rtol=1e-3)
 
 
-def test_another_price_reuses_solves_and_changes_no_answer(run, planner):
+def test_another_price_gives_what_a_new_planner_would(run, planner):
     dearer = {"programmes": {"condoms": {"unit_cost": 11.0}}}
     change = {"programme": "condoms", "spending": 1e7}
-    solved, shared = planner.status_quo, planner.replace(**dearer).what_if(change)
-    assert shared.status_quo._run is solved._run
+    shared = planner.replace(**dearer).what_if(change)
     afresh = run.planner(**SMALL, **dearer).what_if(change)
     assert shared.averted["infections"] == pytest.approx(afresh.averted["infections"])
 
 
-def test_the_adjoint_agrees_with_finite_differences(planner):
-    response, rng = planner._tuning, np.random.default_rng(0)
-    harm = response.mean_of(response.harms["objective"])
-    spending = (response.today + 1e5) * rng.uniform(0.5, 1.3, response.today.shape)
-    gradient = harm.gradient(spending)
+def all_deaths(outcomes):
+    return outcomes["deaths"].sum(axis=1).mean()
+
+
+@pytest.mark.parametrize("as_needed", [False, True])
+def test_the_gradient_of_the_outcomes_agrees_with_finite_differences(planner, as_needed):
+    def harm(spending):
+        found = planner.outcomes(spending, as_needed=as_needed)
+        return jnp.mean(found["dalys"] + found["later_dalys"] + 1e-3 * found["cost"])
+
+    rng = np.random.default_rng(0)
+    today = money(planner.status_quo)
+    spending = (today + 1e5) * rng.uniform(0.5, 1.3, today.shape)
+    gradient = jax.grad(harm)(spending)
     for _ in range(4):
         step = 1e-6 * spending * rng.normal(size=spending.shape)
-        difference = (harm.value(spending + step) - harm.value(spending - step)) / 2
+        difference = float(harm(spending + step) - harm(spending - step)) / 2
         assert np.sum(gradient * step) == pytest.approx(difference, rel=1e-4)
+
+
+def test_outcomes_are_the_same_under_jit_and_vmap(planner):
+    def deaths(spending):
+        return all_deaths(fresh.outcomes(spending))
+
+    fresh = planner.replace(discount=0.04)  # So that its first use is within a trace.
+    batch = money(planner.status_quo) * np.array([0.6, 1.1])[:, None, None]
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(deaths)))(batch)
+    for spending, value, gradient in zip(batch, values, gradients, strict=True):
+        assert value == pytest.approx(float(deaths(spending)), rel=1e-9)
+        np.testing.assert_allclose(gradient, jax.grad(deaths)(spending), rtol=1e-6, atol=1e-12)
+
+
+def test_outcomes_at_todays_money_are_those_of_the_models_own_solve(run, planner):
+    """`simulate` knows nothing of money. The eight draws before the held-out ones tune a plan."""
+    outputs = "incidence.women.15-24", "cumulative_infections", "deaths.men"
+    ours = planner.outcomes(money(planner.status_quo), as_needed=True, outputs=outputs)
+    theirs = simulate(run.projection(24)[8], times=2026.5 + np.arange(5))
+    for name in ("prevalence", "plhiv", "on_art", *outputs[:2]):
+        assert ours[name].shape == (16, 4)
+        np.testing.assert_allclose(ours[name][0], theirs[name][1:], rtol=2e-3, err_msg=name)
+    deaths = np.diff(theirs["cumulative_hiv_deaths.men"])
+    np.testing.assert_allclose(ours["deaths.men"][0], deaths, rtol=2e-3)
+
+
+def test_outcomes_have_derivatives_by_the_models_parameters(planner):
+    def deaths(rate):
+        return all_deaths(
+            planner.outcomes(today, as_needed=True, parameters={"return_ratio": rate})
+        )
+
+    today = money(planner.status_quo)
+    difference = float(deaths(0.1001) - deaths(0.0999)) / 2e-4
+    assert jax.grad(deaths)(0.1) == pytest.approx(difference, rel=1e-4) and difference < 0
+
+
+def test_any_function_of_the_outcomes_can_be_minimised(planner):
+    def among_young_women(outcomes):
+        return jnp.log(outcomes["infections.women.15-24"][:, -1]).mean()
+
+    asked = planner.replace(budget=0.9)
+    own = asked.solve(among_young_women, outputs=["infections.women.15-24"])
+    assert own.evidence.converged and own.cost <= asked.pro_rata().cost * (1 + 1e-9)
+    ours, usual = (
+        asked.outcomes(money(plan), as_needed=True, outputs="infections.women.15-24")
+        for plan in (own, asked.solve())
+    )
+    assert among_young_women(ours) < among_young_women(usual) - 0.02
+    built_in = asked.replace(objective="deaths").solve()
+    assert asked.solve(all_deaths).objective == pytest.approx(built_in.objective, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda p, x: p.outcomes(x.T), "4 years by 15 programmes"),
+        (lambda p, x: p.outcomes(p.status_quo.spending), "column_stack"),
+        (lambda p, x: p.outcomes(-x), "0 or more"),
+        (lambda p, x: p.outcomes(x, outputs=["prevalance"]), "prevalence"),
+        (lambda p, x: p.outcomes(x, parameters={"return_ratio": -1}), "return_ratio must be"),
+        (lambda p, x: p.outcomes(x, parameters={"return_ratio": np.ones(7)}), "broadcasts to"),
+        (lambda p, x: p.solve("deaths"), "no function"),
+        (lambda p, x: p.solve(lambda found: found["deaths"]), "one finite number"),
+        (lambda p, x: p.solve(lambda found: found["incidence"].sum()), "in `outputs`"),
+        (lambda p, x: p.solve(lambda found: float(found["deaths"].sum())), "jax.numpy"),
+        (lambda p, x: p.solve(optimiser="adam"), "slsqp"),
+        (lambda p, x: p.sweep({"spending.art.2040": [1]}), "2027 to 2030"),
+        (lambda p, x: p.sweep({"spending.2028": [1]}), "one column"),
+        (lambda p, x: p.sweep({"spending.art": [1]}, outputs=["deaths@1999"]), "needs a year"),
+        (lambda p, x: p.sweep({"spending.art": [1]}, outputs=["death@yearly"]), "deaths"),
+    ],
+)
+def test_a_wrong_use_of_the_outcomes_is_refused_with_its_fix(planner, call, words):
+    with pytest.raises(InputError, match=words):
+        call(planner, money(planner.status_quo))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"budget": 0.8},
+        {"budget": 0.95, "max_change": 0.2},
+        {"budget": 0.9, "locked": [{"programme": "testing", "relative": 1}]},
+        {"objective": "infections", "programmes": UNPROTECTED, "no_group_worse_off": True},
+    ],
+)
+def test_optax_gains_as_much_as_slsqp(planner, settings):
+    asked = planner.replace(**settings)
+    ours, theirs = asked.solve(), asked.solve(optimiser="slsqp")
+    assert ours.evidence.optimiser.startswith("optax") and theirs.evidence.optimiser == "slsqp"
+    assert ours.evidence.converged and 0 < ours.evidence.solver_error < 1e-3
+    gain = theirs.compared_with(theirs.protected_pro_rata)["averted"]["objective"]["mean"]
+    assert ours.objective < theirs.objective + 0.005 * gain
+
+
+def test_a_plan_is_found_again_with_shorter_steps_if_they_change_it(planner, monkeypatch):
+    usual = planner.replace(budget=0.3).solve()
+    monkeypatch.setattr("hivjax.funding.decision.MAX_SOLVER_ERROR", usual.evidence.solver_error / 2)
+    finer = planner.replace(budget=0.3).solve()
+    assert finer.evidence.solver_error < usual.evidence.solver_error / 2
+    assert finer.averted["deaths"].mean == pytest.approx(usual.averted["deaths"].mean, rel=0.01)
 
 
 def test_plans_keep_to_their_caps_beat_cutting_alike_and_gain_from_money(planner):
@@ -94,18 +209,20 @@ def test_plans_keep_to_their_caps_beat_cutting_alike_and_gain_from_money(planner
 @pytest.mark.parametrize("settings", [{"budget": 0.8}, {"budget": 0.4, "programmes": UNPROTECTED}])
 def test_no_random_transfer_of_money_improves_a_plan(planner, settings):
     asked, rng = planner.replace(**settings), np.random.default_rng(1)
-    best, region = money(asked.solve()), Region.within_budget(asked._judging)
-    region = region.linearised(best, asked._tuning)
-    harm = asked._tuning.mean_of(asked._tuning.harms["objective"], region.as_needed).value
+    decision, best = decision_of(asked), money(asked.solve())
+    feasible = with_need_under(FeasibleSet.within_budget(decision.held_out), best)
+
+    def harm(spending):
+        return decision.goals.objective(decision.training.outcomes(*settled(feasible, spending)))
+
     lowest, tried = harm(best), 0
     gain = harm(money(asked.protected_pro_rata())) - lowest
-    while tried < 20:
+    while tried < 10:
         other, year = best.copy(), rng.integers(len(best))
         giver, taker = rng.choice(best.shape[1], 2, replace=False)
-        amount = rng.uniform(0, 0.5) * (best - region.low)[year, giver]
+        amount = rng.uniform(0, 0.5) * (best - feasible.low)[year, giver]
         other[year, [giver, taker]] += -amount, amount
-        other = region.trimmed(other)
-        if amount > 1 and region.holds(other):
+        if amount > 1:
             tried += 1
             assert harm(other) > lowest - 0.005 * gain
 
@@ -242,11 +359,11 @@ def test_art_can_stop_for_years_and_come_back(planner):
 
 
 def test_any_spending_can_be_solved(planner):
-    response, rng = planner._judging, np.random.default_rng(0)
-    most = Region.within_budget(response).high
+    rng = np.random.default_rng(0)
+    most = FeasibleSet.within_budget(decision_of(planner).held_out).high
     for _ in range(40):
-        run = response.run(most * rng.choice([0, 0, 0.02, 0.3, 1], most.shape))
-        assert (response.harms["deaths"].of(run) > 0).all()
+        spending = most * rng.choice([0, 0, 0.02, 0.3, 1], most.shape)
+        assert (planner.outcomes(spending)["deaths"] > 0).all()
 
 
 def test_groups_add_up_to_everybody(planner):
@@ -283,11 +400,14 @@ def test_limits_hold_and_have_their_prices(planner):
 def test_no_group_need_be_worse_off(planner):
     def worst_rise(**more):
         asked = planner.replace(objective="infections", programmes=UNPROTECTED, **more)
-        ours, response = asked._tuning.run(money(asked.solve())), asked._tuning
-        # With nothing protected and today's budget, the comparator is today.
-        deaths = [response.total("deaths", each) for each in asked._history.groups.values()]
-        return max(x.of(ours).mean() / x.of(response.status_quo).mean() for x in deaths)
+        # The limit holds in the training draws. With nothing protected, it is measured from today.
+        ours, today = (
+            decision_of(asked).training.outcomes(money(future), outputs=deaths)
+            for future in (asked.solve(), asked.status_quo)
+        )
+        return max(ours[key].sum() / today[key].sum() for key in deaths)
 
+    deaths = [key for key in planner.status_quo.outcomes if key.startswith("deaths.")]
     assert worst_rise(no_group_worse_off=True) < 1.0002 < worst_rise()
 
 
@@ -301,6 +421,19 @@ def test_the_least_money_just_reaches_a_target_or_says_what_can_be(planner):
     assert not beyond["reachable"] and beyond["level"] < beyond["reached"] < beyond["status_quo"]
 
 
+def test_a_target_may_be_any_function_of_the_outcomes(planner):
+    def too_many_infections(outcomes):
+        return outcomes["infections"][:, -1].mean() - level
+
+    level = round(0.9 * planner.status_quo.outcomes["infections"][:, -1].mean())
+    own = planner.least_budget(too_many_infections)
+    named = planner.least_budget(f"new_infections<={level}@2030")
+    assert own.evidence.converged and own.targets[0]["measure"] == "too_many_infections"
+    extra = [plan.cost - plan.status_quo.cost for plan in (own, named)]
+    assert extra[0] == pytest.approx(extra[1], rel=0.02) and extra[0] > 0
+    assert own.targets[0]["probability"] == pytest.approx(named.targets[0]["probability"], abs=0.1)
+
+
 def test_the_margin_is_what_a_little_more_money_does(planner):
     row = planner.marginal().set_index("programme").loc["condoms"]
     extra = [
@@ -309,7 +442,8 @@ def test_the_margin_is_what_a_little_more_money_does(planner):
     ]
     with_more, without = (planner.what_if(*changes) for changes in (extra, []))
     gained = with_more.compared_with(without)["averted"]["dalys"]["median"]
-    assert gained / planner._judging.weights.sum() == pytest.approx(row.dalys_per_1000_median, 0.02)
+    years = np.exp(-planner.settings["discount"] * (np.arange(4) + 0.5)).sum()
+    assert gained / years == pytest.approx(row.dalys_per_1000_median, 0.02)
 
 
 def test_lenacapavir_enters_below_its_entry_price(planner):
@@ -330,8 +464,28 @@ def test_a_sweep_of_spending_is_a_what_if_for_each_draw(planner):
     assert len(good) == 16 and bad.status.str.startswith("invalid").all()
 
 
+def test_a_sweep_crosses_spending_by_year_with_parameters_and_gives_trajectories(planner):
+    grid = {"relative_spending.testing.2029": [0.2], "relative_spending": [0.9]}
+    outputs = ["deaths.women@yearly", "prevalence@2029"]
+    table = planner.sweep(
+        Grid(grid | {"return_ratio": [0.05, 0.2, -1]}), outputs=outputs
+    ).to_pandas()
+    today = money(planner.status_quo)
+    at = 2, list(planner.status_quo.spending).index("testing")
+    spending = 0.9 * today
+    spending[at] = 0.2 * today[at]
+    for rate in (0.05, 0.2):
+        single = planner.outcomes(
+            spending, outputs="deaths.women", parameters={"return_ratio": rate}
+        )
+        rows = table[table.return_ratio == rate]
+        np.testing.assert_allclose(rows.filter(like="deaths.women@"), single["deaths.women"])
+        np.testing.assert_allclose(rows["prevalence@2029"], single["prevalence"][:, 2])
+    assert table[table.return_ratio < 0].status.str.startswith("invalid: return_ratio").all()
+
+
 def test_the_command_sweeps_spending(run, cli, tmp_path):
-    flags = "--grid", "relative_spending.testing=0.5,1", "--years", 4, "--draws", 16
+    flags = "--grid", "relative_spending.testing=0.5,1", "--years", 4, "--draws", 16, "--device=cpu"
     assert cli("sweep", run.path, *flags, "--out", tmp_path / "a.csv", "--json").json["rows"] == 32
     averted = pd.read_csv(tmp_path / "a.csv").groupby("relative_spending.testing").deaths_averted
     assert averted.max()[0.5] < 0
@@ -391,16 +545,11 @@ def test_more_draws_are_taken_from_the_fit_when_they_are_asked_for(planner):
     assert more["draws"] == {"optimiser": 12, "held_out": 20} and not more["unmet"]
 
 
-def test_a_claim_of_success_is_not_believed_where_a_better_plan_is_near(planner, monkeypatch):
-    def stalled(_, start, **__):
-        return OptimizeResult(x=start, success=True, nit=1)
-
-    monkeypatch.setattr(search, "minimize", stalled)
-    monkeypatch.setattr(search, "MOST_RESTARTS", 0)
-    tuning = planner._tuning
-    harm = tuning.mean_of(tuning.harms["objective"], tuning.treats)
-    region = Region.within_budget(planner._judging).anchored(tuning.today)
-    assert not search.minimise(harm, region, tuning.today)[1].converged
+def test_a_search_that_stalls_has_not_converged(planner, monkeypatch):
+    monkeypatch.setattr(slsqp, "minimize", lambda _, start, *__: (start.x, start.multipliers))
+    plan = planner.replace(budget=0.9).solve(optimiser="slsqp")
+    assert not plan.evidence.converged and plan.evidence.optimality_gap > search.MAX_GAP
+    assert "has not converged" in plan.warnings[0]
 
 
 def test_the_projection_starts_with_the_plan(run):

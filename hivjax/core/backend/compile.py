@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from hivjax.core.backend import export_cache
+from hivjax.core.backend.devices import platform
 
 T = TypeVar("T")
 
@@ -40,9 +41,9 @@ _TRACE_CACHES: list[Callable[[], None]] = []
 
 
 @functools.cache
-def options_for(platform: str) -> dict[str, Any]:
+def options_for(device: str) -> dict[str, Any]:
     """Those of our options that this XLA knows, and that the user has not set in XLA_FLAGS."""
-    if platform != "cpu":
+    if device != "cpu":
         return {}
     flags = os.environ.get("XLA_FLAGS", "")
     probe = jax.jit(lambda: ()).lower()
@@ -69,7 +70,7 @@ def compiled(
     rest, layout = jax.tree.flatten(static)
     given, structure = jax.tree.flatten((arrays, examples))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in given)
-    code = _code(function, structure, layout, tuple(rest), shapes)
+    code = _code(function, structure, layout, tuple(rest), shapes, platform())
     return lambda *arguments: code.result()(*leaves, *jax.tree.leaves(arguments))
 
 
@@ -80,6 +81,7 @@ def _code(
     layout: Any,
     rest: tuple[object, ...],
     shapes: tuple[jax.ShapeDtypeStruct, ...],
+    device: str,
 ) -> Future[Any]:
     def of_leaves(*leaves: Array) -> PyTree:
         arrays, others = structure.unflatten(leaves)
@@ -89,7 +91,7 @@ def _code(
     of_leaves.__name__ = function.__name__
     key = function, structure, layout, rest
     lowered = export_cache.jitted(of_leaves, shapes, key).lower(*shapes)
-    return _COMPILERS.submit(lowered.compile, options_for(jax.default_backend()))
+    return _COMPILERS.submit(lowered.compile, options_for(device))
 
 
 def unfused(x: jax.Array) -> jax.Array:
@@ -98,6 +100,13 @@ def unfused(x: jax.Array) -> jax.Array:
     It makes one kernel of any other loop. Where the body has large arrays, that takes minutes.
     """
     return jnp.sort(jnp.stack([x, x]), axis=0)[0]
+
+
+@contextmanager
+def outside_any_trace() -> Iterator[None]:
+    """Within the block JAX computes at once, even if the caller is being traced by jit."""
+    with jax.core.eval_context():
+        yield
 
 
 @contextmanager

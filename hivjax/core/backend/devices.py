@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +16,43 @@ from jaxtyping import PyTree
 from hivjax.errors import InputError, unknown_name
 
 KINDS = ("cpu", "gpu")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def local_devices(device: str | None) -> list[jax.Device]:
-    """This process's devices of one kind: by default GPUs, if JAX has any."""
-    if device is not None and device not in KINDS:
+    """This process's devices of one kind: by default the `working_devices`."""
+    if device is None:
+        return working_devices()
+    if device not in KINDS:
         raise unknown_name("device", device, KINDS)
     try:
         return jax.local_devices(backend=device)
     except RuntimeError:
         raise InputError(
-            f"JAX finds no {str(device).upper()} here. For an NVIDIA GPU, install hivjax[cuda] and "
+            f"JAX finds no {device.upper()} here. For an NVIDIA GPU, install hivjax[cuda] and "
             "check that nvidia-smi sees it and JAX_PLATFORMS allows it. Or leave the device out."
         ) from None
+
+
+def working_devices() -> list[jax.Device]:
+    """This process's devices of the kind that `jax.default_device` names, or else JAX's own."""
+    chosen = jax.config.values["jax_default_device"]
+    if chosen is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=chosen if isinstance(chosen, str) else chosen.platform)
+
+
+def platform() -> str:
+    """Where work is done: "cpu" or "gpu"."""
+    return working_devices()[0].platform
+
+
+def work_on(kind: str) -> None:
+    """From now on, in every thread."""
+    devices = local_devices(kind)
+    if kind != platform():
+        jax.config.update("jax_default_device", devices[0])
 
 
 def key_value_store() -> Any:
@@ -35,12 +60,18 @@ def key_value_store() -> Any:
     return global_state.client
 
 
-def in_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`function` of each item, a thread for each device. For calls of compiled code."""
     if len(items) == 1:
         return [function(items[0])]
-    with ThreadPoolExecutor(jax.local_device_count()) as threads:
-        return list(threads.map(function, items))
+    chosen = jax.config.values["jax_default_device"]
+
+    def on_the_callers_device(item: Item) -> Result:
+        with jax.default_device(chosen):  # Each thread has its own default.
+            return function(item)
+
+    with ThreadPoolExecutor(len(working_devices())) as threads:
+        return list(threads.map(on_the_callers_device, items))
 
 
 def device_map(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
@@ -49,19 +80,43 @@ def device_map(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     A CPU core takes its rows one after another, so a short solve or chain never waits for a long
     one. An accelerator takes them all at once, which is the only way to fill it.
     """
-    if jax.local_devices()[0].platform == "cpu":
+    if platform() == "cpu":
         return jax.lax.map(function, rows)
     return jax.vmap(function)(rows)
+
+
+def rows_a_call(count: int, on_a_cpu: int) -> int:
+    """How many of `count` rows a compiled program takes at once.
+
+    A CPU takes a fixed few, so that any count shares one program. An accelerator takes them all,
+    up to the next power of two, so that few counts need a program of their own.
+    """
+    return on_a_cpu if platform() == "cpu" else 1 << (count - 1).bit_length()
+
+
+def batches(count: int, size: int) -> np.ndarray:
+    """The places of `count` rows, by (batch, row). The last row is repeated to fill its batch."""
+    return np.arange(count + -count % size).clip(max=count - 1).reshape(-1, size)
+
+
+def map_batch(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """Map a function over a batch, on all GPUs or on one core. `in_threads` fills other cores."""
+    return device_map(function, rows) if platform() == "cpu" else sharded_map(function, rows)
+
+
+def array_module() -> ModuleType:
+    """What slices and joins batches: NumPy, which compiles nothing, unless it would copy them."""
+    return np if platform() == "cpu" else jnp
 
 
 def sharded_map(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """Map a function over the leading axis, sharded across devices."""
     count = len(jax.tree.leaves(rows)[0])
-    devices = jax.local_devices()[:count]
+    devices = working_devices()[:count]
     if len(devices) == 1:
         return device_map(function, rows)
     function = _traced(function, jax.tree.map(lambda leaf: leaf[0], rows))
-    padded = np.minimum(np.arange(count + -count % len(devices)), count - 1)
+    padded = batches(count, len(devices)).ravel()
     sharded = jax.shard_map(
         lambda share: device_map(function, share),
         mesh=Mesh(np.array(devices), ("rows",)),

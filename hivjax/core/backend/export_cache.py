@@ -25,9 +25,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from hivjax import _runtime, files
+from hivjax.core.backend.devices import platform, working_devices
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "equinox", "diffrax", "numpyro", "optax")
 _VERSIONED = {"hivjax", *_LIBRARIES, *sys.stdlib_module_names}
+# Left to itself, `jax.export` lowers for a machine's GPU even where the CPU has been chosen.
+_ON_CPU = {"cpu": ["cpu"]}
 _CHECKSUM = hashlib.sha256().digest_size
 
 
@@ -50,7 +53,7 @@ def jitted(
 
     if program.nr_devices == 1:
         return jax.jit(run)
-    mesh = Mesh(np.array(jax.local_devices()[: program.nr_devices]), ("rows",))
+    mesh = Mesh(np.array(working_devices()[: program.nr_devices]), ("rows",))
     return jax.jit(run, in_shardings=NamedSharding(mesh, PartitionSpec()))
 
 
@@ -64,7 +67,7 @@ def _path_for(key: object) -> Path | None:
         pickler.dump(key)
     except (pickle.PicklingError, AttributeError, TypeError, ValueError):
         return None
-    settings = _installation(), sorted(jax.config.values.items()), jax.local_devices()
+    settings = _installation(), sorted(jax.config.values.items()), working_devices()
     name = hashlib.sha256(pickled.getvalue() + repr(settings).encode()).hexdigest()
     return _runtime.program_folder / name
 
@@ -78,7 +81,7 @@ def _exported(function: Callable[..., PyTree], shapes: Sequence[jax.ShapeDtypeSt
         structures.append(_outline(jax.tree.unflatten(structure, range(len(leaves)))))
         return leaves
 
-    code = jax.export.export(jax.jit(flat))(*shapes).serialize()
+    code = jax.export.export(jax.jit(flat), platforms=_ON_CPU.get(platform()))(*shapes).serialize()
     return json.dumps(structures[0]).encode() + b"\n" + code
 
 

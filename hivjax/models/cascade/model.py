@@ -1,7 +1,7 @@
 """`cascade`, put together from its parts. docs/models/cascade.md sets out the equations."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,8 +24,12 @@ from hivjax.models.cascade.states import (
 from hivjax.models.cascade.transmission import Transmission
 
 
-def _pregnant(*names: str) -> Any:
-    return lambda model, t, y: total(model.pregnancies(y), names)
+def _pregnant(model: "Cascade", t: Array, y: State) -> Array:
+    return total(model.pregnancies(y), (*model.uninfected, *model.infected))
+
+
+def _pregnant_with_hiv(model: "Cascade", t: Array, y: State) -> Array:
+    return total(model.pregnancies(y), model.infected)
 
 
 def _protected(model: "Cascade", t: Array, y: State) -> Array:
@@ -51,12 +55,9 @@ OUTPUTS: tuple[Output, ...] = (
     Output("suppression_on_art", "Suppressed, of those on ART", "suppressed", per="on_art"),
     Output("circumcision_coverage", "Circumcised", "circumcised", per="uninfected"),
     Output("circumcisions", "Medical circumcisions", "circumcisions", unit="people a year"),
-    Output("pregnant", "Births", _pregnant(*UNINFECTED, "acute", *STAGED), unit="people a year"),
+    Output("pregnant", "Births", _pregnant, unit="people a year"),
     Output(
-        "pregnant_with_hiv",
-        "Births to women with HIV",
-        _pregnant("acute", *STAGED),
-        unit="people a year",
+        "pregnant_with_hiv", "Births to women with HIV", _pregnant_with_hiv, unit="people a year"
     ),
     Output("pregnant_prevalence", "Prevalence in pregnancy", "pregnant_with_hiv", per="pregnant"),
     Output("pmtct_coverage", "Pregnant women on ARVs", _protected, per="pregnant_with_hiv"),
@@ -113,7 +114,7 @@ class Cascade(Transmission, Population, Services):
         }
 
     def flows(self, t: Array, y: State) -> list[Flow]:
-        U = total(y, UNINFECTED)
+        U = total(y, self.uninfected)
         H = total(y, self.infected)
         infections = self.infections(t, y, U + H)
         deaths = self.hiv_deaths(t, y)

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
@@ -15,6 +15,7 @@ from hivjax.core.services import ServiceModel
 from hivjax.data import Demography, Observation, country, read_demography
 from hivjax.models.cascade import tables
 from hivjax.models.cascade.groups import AGES, AREAS, OPTIONAL, SEXES, START, Groups, groups_of
+from hivjax.models.cascade.states import UNINFECTED
 
 DRIFT_YEARS = np.arange(2003.0, 2049, 5)
 SERVICE_YEARS = np.arange(2001.0, 2026, 3)
@@ -27,6 +28,9 @@ def _periods(years: np.ndarray) -> tuple[str, ...]:
 
 class Parameters(ServiceModel):
     """All that `Cascade` is given. A default of None depends on the options."""
+
+    # A subclass that adds to these also gives each its force in `forces_of_infection`.
+    uninfected: ClassVar[tuple[str, ...]] = UNINFECTED
 
     start: float = eqx.field(static=True, default=float(START), kw_only=True)
     ages: tuple[str, ...] = eqx.field(static=True, default=AGES, kw_only=True)

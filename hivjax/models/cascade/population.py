@@ -14,7 +14,6 @@ from hivjax.models.cascade.states import (
     OFF_ART,
     ON_ART,
     STAGE,
-    UNINFECTED,
     capped,
     mix,
     ramp,
@@ -95,7 +94,7 @@ class Population(Care):
         paths = {places: self.given_key_shares(terms) for places, terms in groups.paths.items()}
 
         def moves(name: str, people: Array) -> list[Flow]:
-            well = name in UNINFECTED
+            well = name in self.uninfected
             older = (uninfected_ageing if well else ageing) * people
             arrivals: Any = sum(
                 shifted(share * older, GROUP, places) for places, share in paths.items()

@@ -8,7 +8,7 @@ from hivjax.core import State
 from hivjax.core.services import Service
 from hivjax.models.cascade import tables
 from hivjax.models.cascade.care import ADVANCED, Care
-from hivjax.models.cascade.states import OFF_ART, ON_ART, STAGE, UNINFECTED, total
+from hivjax.models.cascade.states import OFF_ART, ON_ART, STAGE, total
 
 
 class Services(Care):
@@ -39,7 +39,7 @@ class Services(Care):
 
     def eligible_for(self, t: Array, y: State) -> dict[str, Array]:
         groups = self.layout
-        uninfected = total(y, UNINFECTED)
+        uninfected = total(y, self.uninfected)
         patients = total(y, ON_ART)
         plhiv = total(y, self.infected)
         adults = groups.aged(15, 99)
@@ -77,9 +77,9 @@ class Services(Care):
     def head_counts(self, y: State) -> dict[str, Array]:
         untreated = tables.DISABILITY_UNTREATED[:, None] * sum(y[name] for name in OFF_ART)
         return {
-            "uninfected": total(y, UNINFECTED),
+            "uninfected": total(y, self.uninfected),
             "plhiv": total(y, self.infected),
-            "aware": total(y, ("diagnosed", *ON_ART, "interrupted")),
+            "know_status": total(y, ("diagnosed", *ON_ART, "interrupted")),
             "suppressed": total(y, ("suppressed",)),
             "disability": jnp.sum(untreated, axis=STAGE)
             + tables.DISABILITY_UNTREATED[0] * y["acute"]

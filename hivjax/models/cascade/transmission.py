@@ -22,7 +22,19 @@ class Transmission(Parameters):
     decades_over_pivot: ClassVar[np.ndarray] = tables.DECADES_OVER_PIVOT
 
     def infections(self, t: Array, y: State, N: Array) -> list[Flow]:
-        """Risk per act × acts a year with an infectious partner."""
+        """A flow from each uninfected compartment, in the order of `uninfected`."""
+        forces = self.forces_of_infection(t, y, N)
+        return [
+            Flow(name, "acute", forces[name] * y[name], counts="infections")
+            for name in self.uninfected
+        ]
+
+    def forces_of_infection(self, t: Array, y: State, N: Array) -> dict[str, Array]:
+        """Risk per act × acts a year with an infectious partner, by compartment and then group.
+
+        Args:
+            N: The people in each group.
+        """
         groups = self.layout
         infectious = self.infectious(y)
         risk = self.risk(t)
@@ -34,14 +46,10 @@ class Transmission(Parameters):
         ordinary = ordinary * self.factor("condoms")
         across_sexes = beta * (ordinary + capped(risk, tables.MOST_PAID_RISK) * condoms * paid)
         protected = (1 - self.circumcision_efficacy) * across_sexes
-        forces = (
-            self.factor("prep") * (force + risk * among_peers)
-            for force in (across_sexes, protected)
-        )
-        return [
-            Flow(name, "acute", capped(force, tables.MOST_FORCE) * y[name], counts="infections")
-            for name, force in zip(UNINFECTED, forces, strict=True)
-        ]
+        return {
+            name: capped(self.factor("prep") * (force + risk * among_peers), tables.MOST_FORCE)
+            for name, force in zip(UNINFECTED, (across_sexes, protected), strict=True)
+        }
 
     def risk(self, t: Array) -> Array:
         """Risk per act relative to β: a logistic fall in its logarithm, then a random walk."""

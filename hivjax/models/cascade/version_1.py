@@ -18,6 +18,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from hivjax.core import Flow, Linear, Parameter, State
+from hivjax.core.model import with_fields
 from hivjax.data import Observation
 from hivjax.models.cascade import tables
 from hivjax.models.cascade.care import era_of_treatment
@@ -143,7 +144,7 @@ class Version1(Cascade):
         """
         at_risk = super().entering(t, y)
         if self.factors is not None:
-            usual = self._with({"factors": None})
+            usual = with_fields(self, {"factors": None})
             undetected = sum(usual.diagnosis(t)) - sum(self.diagnosis(t))
             at_risk["undiagnosed"] = undetected * y["undiagnosed"]
             at_risk["interrupted"] = usual.return_rate(t) * y["interrupted"]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from hivjax.allocation.nlp import auglag, multistart
+from hivjax.optim import auglag, multistart
 
 
 def hs21(x):

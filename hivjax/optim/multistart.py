@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from hivjax.allocation.nlp.auglag import Iterate, Result, Start, first_order_gap
+from hivjax.optim.auglag import Iterate, Result, Start, first_order_gap
 
 # A constraint counts as met within this much, and a search aims `MARGIN` inside it.
 TOLERANCE = 1e-8

@@ -1,9 +1,12 @@
-"""A local search: the augmented Lagrangian method around a projected L-BFGS, as one compiled loop.
+"""A local search: the augmented Lagrangian method around optax's L-BFGS, projected onto a box.
 
 A program is a function from the unit box to a vector v, and a vector of `weights`. Where a weight
 is 0, that row is a constraint v ≤ 0. The other rows form the objective, which is the largest w·v
 over 0 ≤ w ≤ `weights` with Σw = 1. So one row of weight 1 is a plain objective, several are a
 minimax problem, and n rows of weight 1/(αn) give the mean of their worst share α.
+
+One evaluation gives the rows, and one reverse pass the gradient of the Lagrangian λ·v, however many
+rows there are. Memory and work are linear in the numbers of variables and of rows.
 
 References:
     Bertsekas (1982), Constrained Optimization and Lagrange Multiplier Methods, chapters 1 and 3.
@@ -15,13 +18,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
+
+Program = Callable[[Array], Array]
+"""From a point of the unit box, by variable, to the values by row."""
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=12)
-# With `store_grad` every evaluation goes through the line search, so the gradient compiles once.
-_LINE_SEARCH = optax.scale_by_backtracking_linesearch(15, decrease_factor=0.25, store_grad=True)
 _LONGEST_STEP = 0.3
+# Armijo's rule: a step must gain this share of what the slope promises, or it is shortened.
+_SUFFICIENT_GAIN = 1e-4
+_BACKTRACK = 0.25
+_SHORTEST_STEP = _BACKTRACK**15
 _NEAR_BOUND = 1e-3
 _PENALTY_GROWTH = 5.0
 _HIGHEST_PENALTY = 1e9
@@ -36,18 +46,20 @@ class Start(NamedTuple):
         optimality: For the first-order gap, in the objective's units.
         feasibility: For the constraints and for complementarity.
         evaluations: The most that may be made. With 1, the function is only evaluated.
+        reach: How far each variable may move in the first-order gap.
     """
 
     x: Any
     multipliers: Any
-    penalty: Any
+    penalty: ArrayLike
     weights: Any
     scaling: Any
     scale: Any = 1.0
     shift: Any = 0.0
-    optimality: Any = 1e-3
+    optimality: ArrayLike = 1e-3
     feasibility: Any = 1e-4
-    evaluations: Any = 1500
+    evaluations: ArrayLike = 1500
+    reach: ArrayLike = 1.0
 
 
 class Iterate(NamedTuple):
@@ -83,91 +95,135 @@ class _State(NamedTuple):
     result: Result
     lagrangian: Array  # Infinite when a subproblem begins, so that its first point is accepted.
     direction: Array
+    step: Array  # The share of `direction` that is tried next.
     quasi_newton: _QuasiNewton
     multipliers: Array
     error: Array  # The multipliers' last change, over the penalty.
     done: Array
 
 
-def minimize(function: Callable[[Array], Array], start: Start) -> Result:
-    """Search from one start. Pure, and meant for use under jit or vmap."""
+class _Trial(NamedTuple):
+    """A point of a line search, whose gradient is still to be found."""
 
-    def adjusted(x: Array) -> Array:
-        return start.scale * (function(x) + start.shift)
-
-    def iteration(state: _State) -> _State:
-        old = state.result
-        new, lagrangian, evaluations, stalled = _line_search(adjusted, state, start.weights)
-        best = optax.tree.where(_is_better(new, old.best, start.feasibility), new, old.best)
-        direction, memory = _direction(state.quasi_newton, new, new.x - old.last.x, start.scaling)
-        result = Result(new, best, old.penalty, old.evaluations + evaluations)
-        state = state._replace(
-            result=result, lagrangian=lagrangian, direction=direction, quasi_newton=memory
-        )
-        return _multiplier_update(state, stalled, start)
-
-    def unfinished(state: _State) -> Array:
-        return ~state.done & (state.result.evaluations < start.evaluations)
-
-    return jax.lax.while_loop(unfinished, iteration, _initial_state(start)).result
+    iterate: Iterate
+    lagrangian: Array
+    ends_line_search: Array
 
 
-def first_order_gap(x: Any, gradient: Any, top: Any = 1.0) -> Any:
-    """What moving each variable to 0 or to `top` would gain, to first order.
+def minimize(function: Program, start: Start) -> Result:
+    """Search from one start, as one loop. Pure, and meant for use under jit or vmap."""
 
-    This is the Frank-Wolfe gap. It is zero exactly where the gradient meets the KKT conditions.
+    def evaluation(state: _State) -> _State:
+        x = _next_point(state)
+        values, pull_back = jax.vjp(function, x)
+        trial = _judged(start, state, x, values)
+        (gradient,) = pull_back(start.scale * trial.iterate.multipliers)
+        return _advanced(start, state, trial, gradient)
+
+    first = _initial_state(start)
+    return jax.lax.while_loop(lambda state: _is_unfinished(start, state), evaluation, first).result
+
+
+def minimize_stepwise(function: Program, start: Start, on_step: Callable[[], None]) -> Result:
+    """The same search as `minimize`, for a function that is compiled already and slow to compile.
+
+    Python runs the loop, and reads only its conditions. A step that is refused needs no gradient.
     """
-    return (abs(gradient) * ((gradient > 0) * x + (gradient < 0) * (top - x))).sum()
+    state = _initial_state(start)
+    while _is_unfinished(start, state):
+        x = _next_point(state)
+        values, pull_back = jax.vjp(function, x)
+        trial = _judged(start, state, x, values)
+        gradient = trial.iterate.gradient
+        if trial.ends_line_search:
+            (gradient,) = pull_back(start.scale * trial.iterate.multipliers)
+            on_step()
+        state = _advanced(start, state, trial, gradient)
+    return state.result
 
 
+def first_order_gap(
+    x: Array | np.ndarray, gradient: Array | np.ndarray, top: ArrayLike = 1, reach: ArrayLike = 1
+) -> Array | np.ndarray:
+    """What moving each variable to 0 or to `top`, but by `reach` at most, gains to first order.
+
+    This is the Frank-Wolfe gap, Σ |gᵢ| min(dᵢ, reach), where d is the distance downhill to a bound.
+    It is zero exactly where the gradient meets the KKT conditions.
+    """
+    xp = jnp if isinstance(gradient, Array) or isinstance(x, Array) else np
+    distance = xp.where(gradient > 0, x, top - x)
+    return xp.sum(abs(gradient) * distance.clip(max=reach))
+
+
+@jax.jit
 def _initial_state(start: Start) -> _State:
     zeros = jnp.zeros_like(start.x)
     infinite = jnp.full((), jnp.inf, float)
     values = jnp.full_like(start.multipliers, jnp.nan)
     first = Iterate(start.x, values, start.multipliers, zeros, infinite, infinite)
-    memory = _QuasiNewton(_LBFGS.init(zeros), zeros, zeros, jnp.ones(()))
-    result = Result(first, first, jnp.asarray(start.penalty, float), jnp.zeros((), int))
-    return _State(result, infinite, zeros, memory, start.multipliers, infinite, jnp.array(False))
-
-
-def _line_search(
-    function: Callable[[Array], Array], state: _State, weights: Array
-) -> tuple[Iterate, Array, Array, Array]:
-    """Backtrack along the projection of the direction onto the box.
-
-    Returns the iterate, the Lagrangian there, the evaluations made, and whether it failed to gain.
-    """
-    old = state.result.last
-    penalty = state.result.penalty
-
-    def lagrangian(variables: tuple[Array, Array, Array]) -> Array:
-        x, *probes = variables
-        values = function(x + jax.lax.stop_gradient(_in_box(x) - x))
-        fixed = jax.lax.stop_gradient(values)
-        updated = _updated_multipliers(state.multipliers, penalty, fixed, weights)
-        proximal = jnp.sum((updated - state.multipliers) ** 2 / _dual_steps(penalty, weights)) / 2
-        # optax returns nothing but a gradient, so by-products are the slopes of terms that are 0.
-        return updated @ values - proximal + probes[0] @ fixed + probes[1] @ updated
-
-    probes = (jnp.zeros_like(weights),) * 2
-    here = old.x, *probes
-    (step, *_), found = _LINE_SEARCH.update(
-        (state.direction, *probes),
-        _LINE_SEARCH.init(here),
-        here,
-        value=state.lagrangian,
-        grad=(old.gradient, *probes),
-        value_fn=lagrangian,
+    return _State(
+        result=Result(first, first, jnp.asarray(start.penalty, float), jnp.zeros((), int)),
+        lagrangian=infinite,
+        direction=zeros,
+        step=jnp.ones(()),
+        quasi_newton=_QuasiNewton(_LBFGS.init(zeros), zeros, zeros, jnp.ones(())),
+        multipliers=start.multipliers,
+        error=infinite,
+        done=jnp.array(False),
     )
-    gradient, values, multipliers = found.grad
-    objective = jnp.sum(jnp.where(weights > 0, multipliers * values, 0))
-    violation = jnp.max(jnp.where(weights > 0, 0, values), initial=0.0)
-    new = Iterate(_in_box(old.x + step), values, multipliers, gradient, objective, violation)
-    first = jnp.isinf(state.lagrangian)
-    gained = found.value < state.lagrangian
-    value = jnp.where(first | gained, found.value, state.lagrangian)
-    evaluations = found.info.num_linesearch_steps
-    return optax.tree.where(first | gained, new, old), value, evaluations, ~gained
+
+
+def _is_unfinished(start: Start, state: _State) -> Array:
+    return ~state.done & (state.result.evaluations < start.evaluations)
+
+
+@jax.jit
+def _next_point(state: _State) -> Array:
+    return _in_box(state.result.last.x + state.step * state.direction)
+
+
+@jax.jit
+def _judged(start: Start, state: _State, x: Array, values: Array) -> _Trial:
+    """The augmented Lagrangian at a point, and whether it is low enough.
+
+    With multipliers λ and dual steps ρ it is the largest μ·v − Σ (μ − λ)² / 2ρ over allowed μ.
+    """
+    values = start.scale * (values + start.shift)
+    penalty = state.result.penalty
+    multipliers = _updated_multipliers(state.multipliers, penalty, values, start.weights)
+    change = multipliers - state.multipliers
+    lagrangian = multipliers @ values - jnp.sum(change**2 / _dual_steps(penalty, start.weights)) / 2
+    in_objective = start.weights > 0
+    objective = jnp.sum(jnp.where(in_objective, multipliers * values, 0))
+    violation = jnp.max(jnp.where(in_objective, 0, values), initial=0.0)
+    iterate = Iterate(x, values, multipliers, jnp.zeros_like(x), objective, violation)
+
+    promised = state.step * state.direction @ state.result.last.gradient
+    is_enough = lagrangian <= state.lagrangian + _SUFFICIENT_GAIN * promised
+    is_last_try = jnp.isinf(state.lagrangian) | (state.step <= _SHORTEST_STEP)
+    return _Trial(iterate, lagrangian, is_enough | is_last_try)
+
+
+@jax.jit
+def _advanced(start: Start, state: _State, trial: _Trial, gradient: Array) -> _State:
+    """The state after a trial: with a shorter step, or at a new iterate with a new direction."""
+    old = state.result._replace(evaluations=state.result.evaluations + 1)
+    shortened = state._replace(result=old, step=_BACKTRACK * state.step)
+
+    has_gained = trial.lagrangian < state.lagrangian
+    is_taken = has_gained | jnp.isinf(state.lagrangian)
+    new = optax.tree.where(is_taken, trial.iterate._replace(gradient=gradient), old.last)
+    best = optax.tree.where(_is_better(new, old.best, start.feasibility), new, old.best)
+    direction, memory = _direction(state.quasi_newton, new, new.x - old.last.x, start.scaling)
+    moved = state._replace(
+        result=old._replace(last=new, best=best),
+        lagrangian=jnp.where(is_taken, trial.lagrangian, state.lagrangian),
+        direction=direction,
+        step=jnp.ones(()),
+        quasi_newton=memory,
+    )
+    moved = _multiplier_update(moved, ~has_gained, start)
+    return optax.tree.where(trial.ends_line_search, moved, shortened)
 
 
 def _in_box(x: Array) -> Array:
@@ -204,7 +260,7 @@ def _direction(
     gradient = at.gradient * scaling * free
 
     # Backtracking does not ensure positive curvature, so where it is lacking the step is damped.
-    s = moved / scaling * free
+    s = moved / jnp.where(scaling > 0, scaling, 1) * free
     y = gradient - memory.gradient
     yy = y @ y + 1e-300
     ratio = s @ y / yy
@@ -225,7 +281,7 @@ def _multiplier_update(state: _State, stalled: Array, start: Start) -> _State:
     last, best, penalty, _ = state.result
     change = (last.multipliers - state.multipliers) / _dual_steps(penalty, start.weights)
     error = jnp.max(jnp.abs(change))
-    gap = first_order_gap(last.x, last.gradient)
+    gap = first_order_gap(last.x, last.gradient, reach=start.reach)
     solved = stalled | (gap <= jnp.maximum(start.optimality, jnp.minimum(3 * error, 0.05)))
     settled = error <= start.feasibility
     slow = solved & ~settled & (error > 0.25 * state.error)

@@ -1,0 +1,253 @@
+"""One statement of a funding decision, and its best plan. `Planner` is its public front."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from hivjax.core import Ensemble, Progress
+from hivjax.core.accuracy import refined_until
+from hivjax.errors import InputError
+from hivjax.funding import search
+from hivjax.funding.baseline import Baseline
+from hivjax.funding.budget import Budget
+from hivjax.funding.changes import scheduled, unmet_changes
+from hivjax.funding.epidemic import Epidemic
+from hivjax.funding.feasible import FeasibleSet
+from hivjax.funding.goals import Goal, Goals, WeightedSum, harms
+from hivjax.funding.need import Spending, protected_pro_rata, settled
+from hivjax.funding.portfolio import PADDING, reaches_nobody
+from hivjax.funding.program import PlanProgram
+from hivjax.funding.results import UNCHANGED, Future, Plan, future_of, status_quo_of
+from hivjax.funding.revision import revised
+from hivjax.funding.search import FEASIBLE, MAX_SOLVER_ERROR, Optimum
+from hivjax.funding.settings import Settings
+from hivjax.funding.simulator import MAX_REFINEMENT
+from hivjax.json_types import Json
+from hivjax.text import listing
+
+TODAYS_BUDGET: Json = {"budget": 1.0, "total_budget": None, "relative": True}
+FINDING = "Finding the best plan"
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    """The first draws tune a plan, and the others judge it and set today's prices.
+
+    Attributes:
+        members: Gives up to so many posterior draws.
+        refinement: The solver's steps are so many times shorter than usual.
+        uncut: The last best plan with today's budget, by its settings. Revisions share it.
+    """
+
+    members: Callable[[int], Ensemble]
+    epidemic: Epidemic
+    settings: Settings
+    seed: int
+    optimiser: str
+    progress: Progress
+    refinement: int = 1
+    uncut: dict[str, Plan] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        members: Callable[[int], Ensemble],
+        settings: Settings,
+        seed: int,
+        solver: str,
+        optimiser: str,
+        progress: Progress,
+    ) -> Decision:
+        search.check_optimiser(optimiser)
+        epidemic = Epidemic(members(_draws(settings)), _slots(settings), solver)
+        return cls(members, epidemic, settings, seed, optimiser, progress)
+
+    def revised(self, changes: Mapping[str, object]) -> Decision:
+        """The decision with other settings. It shares the draws' past wherever it can."""
+        settings = revised(self.settings, changes)
+        epidemic = self.epidemic
+        members = epidemic.members
+        uncut = self.uncut
+        if _draws(settings) > max(len(members), _draws(self.settings)):
+            members = self.members(_draws(settings))
+            uncut = {}
+        if _slots(settings) != epidemic.slots or len(members) > len(epidemic.members):
+            epidemic = Epidemic(members, _slots(settings), epidemic.solver)
+        return replace(self, epidemic=epidemic, settings=settings, uncut=uncut)
+
+    @cached_property
+    def held_out(self) -> Baseline:
+        settings = self.settings
+        count = len(self.epidemic.members)
+        first = min(settings.draws, count // 2)
+        rows = np.arange(first, min(count, first + settings.held_out_draws))
+        baseline = Baseline(self.epidemic, settings, rows, 2 * self.seed, self.refinement)
+        for name, people in zip(settings.programmes, baseline.eligible[0], strict=True):
+            if people < 1e-6:
+                reason = reaches_nobody(settings.programmes[name])
+                raise InputError(f"The programme {name}: {reason}")
+        if not baseline.today[0].any():
+            raise InputError("No programme has any spending today. Add those that exist.")
+        return baseline
+
+    @cached_property
+    def training(self) -> Baseline:
+        rows = np.arange(max(self.held_out.rows[0], 1))
+        seed = 2 * self.seed + 1
+        return Baseline(
+            self.epidemic, self.settings, rows, seed, self.refinement, priced_as=self.held_out
+        )
+
+    @cached_property
+    def status_quo(self) -> Future:
+        return status_quo_of(self.held_out)
+
+    @cached_property
+    def budget(self) -> Budget:
+        return Budget.of(self.held_out)
+
+    @cached_property
+    def usual_spending(self) -> Spending:
+        """What a ministry would do without a plan."""
+        return protected_pro_rata(self.held_out, self.budget)
+
+    @cached_property
+    def protected_pro_rata(self) -> Future:
+        return self.future(*self.usual_spending)
+
+    @cached_property
+    def goals(self) -> Goals:
+        """The study's own objective."""
+        return Goals(harms(self.training)["objective"])
+
+    @cached_property
+    def optimum(self) -> Optimum:
+        return self.searched(self.goals, FINDING)
+
+    @cached_property
+    def plan(self) -> Plan:
+        key = f"{self.settings!r} {self.optimiser}"
+        plan = self.uncut.get(key) or self.accurately(lambda each: each.planned(each.optimum))
+        if self.settings == revised(self.settings, TODAYS_BUDGET):
+            self.uncut.clear()
+            self.uncut[key] = plan
+        return plan
+
+    def best(self, task: str, start: np.ndarray | None = None, goals: Goals | None = None) -> Plan:
+        """The best plan from a given start, or for other goals than the study's."""
+        return self.accurately(
+            lambda each: each.planned(each.searched(goals or each.goals, task, start))
+        )
+
+    def accurately(self, plan_for: Callable[[Decision], Plan]) -> Plan:
+        """A plan, found again with shorter steps for as long as they change its outcomes."""
+
+        def plan_at(factor: int) -> Plan:
+            return plan_for(self if factor == self.refinement else replace(self, refinement=factor))
+
+        return refined_until(
+            plan_at,
+            lambda plan: plan.evidence.solver_error <= MAX_SOLVER_ERROR,
+            first=self.refinement,
+            last=MAX_REFINEMENT // 2,
+        )
+
+    def searched(self, goals: Goals, task: str, start: np.ndarray | None = None) -> Optimum:
+        """The least of an objective within the budget and the limits."""
+        self.progress(task, 0.0)
+        feasible = FeasibleSet.within_budget(self.held_out)
+        limits = self._group_limits() if self.settings.no_group_worse_off else {}
+        outputs = (*goals.outputs, *(key for limit in limits.values() for key in limit.weights))
+        goals = Goals(goals.objective, tuple(limits.values()), outputs)
+        if start is None:
+            start = np.maximum(self.budget.pro_rata, self.held_out.today)
+        found = self.minimised(goals, feasible, start, self.usual_spending, task)
+
+        excesses = found.program.rows(found.spending)[1 : 1 + len(limits)]
+        broken = [
+            name.replace("_", " ")
+            for name, excess in zip(limits, excesses, strict=True)
+            if excess > 10 * FEASIBLE
+        ]
+        if broken:
+            raise InputError(
+                f"No plan was found that leaves {listing(broken)} no worse off than keeping what "
+                "is protected and scaling the rest alike would, and that keeps to the other "
+                "limits. Lift no_group_worse_off, or what is locked or bounded."
+            )
+        return found
+
+    def minimised(
+        self, goals: Goals, feasible: FeasibleSet, start: np.ndarray, usual: Spending, task: str
+    ) -> Optimum:
+        """One search over the training draws, whose gain is measured from `usual`."""
+        program = PlanProgram(self.training.outcomes, feasible, goals, np.zeros(len(start)))
+        without = self._value(goals.objective, usual, goals.outputs)
+        report = partial(self.progress, task)
+        return search.minimise(program, feasible.trimmed(start), without, self.optimiser, report)
+
+    def planned(self, optimum: Optimum) -> Plan:
+        """The plan of a search within the budget, beside what the same money would do anyway."""
+        objective = optimum.program.goals.objective
+        usual = self.protected_pro_rata
+        plan = self.judged(optimum, objective, self.budget.pro_rata, usual)
+        # Other goals than the study's may read outputs that a future does not hold.
+        if objective is not self.goals.objective:
+            return plan
+        ours, theirs = (float(objective(future.outcomes)) for future in (plan, usual))
+        return replace(plan, _is_held_back=ours - theirs > UNCHANGED * abs(theirs))
+
+    def judged(
+        self, optimum: Optimum, objective: Goal, pro_rata: np.ndarray, usual: Future
+    ) -> Plan:
+        """What the spending of a search does in the held-out draws."""
+        held_out = self.held_out
+        feasible = optimum.program.feasible
+        outputs = optimum.program.goals.outputs
+        spending = settled(feasible, optimum.spending)
+        run = held_out.run(*spending)
+        locks = scheduled(held_out, self.settings.locked)
+        today = self.training.outcomes(held_out.today, held_out.treats, outputs)
+        error = search.solver_error(self.training.outcomes, spending)
+        return Plan(
+            held_out,
+            spending.money,
+            run,
+            _status_quo=self.status_quo,
+            _notes=(*feasible.overruled_protection(), *unmet_changes(held_out, locks, run)),
+            pro_rata=self.future(pro_rata),
+            budget=[float(cap) if np.isfinite(cap) else None for cap in feasible.budget.caps],
+            objective=self._value(objective, spending, outputs) - float(objective(today)),
+            evidence=optimum.evidence._replace(solver_error=error),
+            protected_pro_rata=usual,
+        )
+
+    def future(self, spending: np.ndarray, as_needed: np.ndarray | bool = False) -> Future:
+        return future_of(self.held_out, spending, as_needed, self.status_quo)
+
+    def _value(self, goal: Goal, spending: Spending, outputs: Sequence[str]) -> float:
+        return float(goal(self.training.outcomes(*spending, outputs)))
+
+    def _group_limits(self) -> dict[str, WeightedSum]:
+        """Each group's relative rise in deaths over `usual_spending`, held to today's at most."""
+        keys = {name: f"deaths.{strata}" for name, strata in self.epidemic.groups.items()}
+        money, as_needed = self.usual_spending
+        money = np.minimum(money, self.held_out.today)
+        usual = self.training.outcomes(money, as_needed, tuple(keys.values()))
+        every_year = np.ones(self.settings.years)
+        return {
+            name: WeightedSum({key: every_year / np.asarray(usual[key]).sum(axis=1).mean()}, -1.0)
+            for name, key in keys.items()
+        }
+
+
+def _draws(settings: Settings) -> int:
+    return settings.draws + settings.held_out_draws
+
+
+def _slots(settings: Settings) -> int:
+    return len(settings.programmes) + -len(settings.programmes) % PADDING

@@ -1,0 +1,287 @@
+"""The spending that a budget and its limits allow."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hivjax.data.parsing.units import Multiple
+from hivjax.errors import InputError
+from hivjax.funding.baseline import Baseline
+from hivjax.funding.budget import Budget
+from hivjax.funding.changes import scheduled
+from hivjax.funding.checks import lock_against_limit
+from hivjax.funding.dynamics import headroom
+from hivjax.text import upper
+
+# So many times the money that would fill the room at today's price buys 99.5% of it.
+SATURATING = 3.0
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class FeasibleSet:
+    """Bounds on each control, and a budget. Arrays are by year and programme.
+
+    Attributes:
+        room: About how much more money it takes before returns diminish.
+        as_needed: Where treatment serves all who seek it, so that its cost follows from the other
+            programmes. There `low` and `high` are both what it was last found to need.
+        is_gradual: Where `max_change` holds spending near the year before's.
+    """
+
+    baseline: Baseline
+    budget: Budget
+    low: np.ndarray
+    high: np.ndarray
+    room: np.ndarray
+    as_needed: np.ndarray
+    is_gradual: np.ndarray
+
+    @classmethod
+    def within_budget(cls, baseline: Baseline) -> "FeasibleSet":
+        budget = Budget.of(baseline)
+        low, high, room = _bounds(baseline)
+        least = np.maximum(low, _slowest_fall(baseline, low))
+        _refuse_least_above_budget(baseline, least, budget)
+        unlimited = _unlimited_treatments(baseline, low, high)
+        floors, as_needed = _with_protection(baseline, budget, least, high, unlimited)
+        return cls._of(baseline, budget, np.maximum(low, floors), high, room, as_needed)
+
+    @classmethod
+    def above_today(cls, baseline: Baseline) -> "FeasibleSet":
+        """Any money at all, with no programme cut."""
+        low, high, room = _bounds(baseline)
+        as_needed = _unlimited_treatments(baseline, low, high)
+        low = np.maximum(low, baseline.today.clip(max=high))
+        return cls._of(baseline, Budget.unlimited(baseline), low, high, room, as_needed)
+
+    @classmethod
+    def with_protection_alone(cls, baseline: Baseline, budget: Budget) -> "FeasibleSet":
+        """What is protected is kept, and all other limits are left aside."""
+        today = baseline.today
+        unbounded = np.full(today.shape, np.inf)
+        treatments = np.broadcast_to(baseline.treats, today.shape)
+        floors, as_needed = _with_protection(baseline, budget, 0 * today, unbounded, treatments)
+        high = np.where(as_needed, floors, unbounded)
+        return cls(baseline, budget, floors, high, today, as_needed, np.zeros(today.shape, bool))
+
+    @classmethod
+    def _of(
+        cls,
+        baseline: Baseline,
+        budget: Budget,
+        low: np.ndarray,
+        high: np.ndarray,
+        room: np.ndarray,
+        as_needed: np.ndarray,
+    ) -> "FeasibleSet":
+        high = np.where(as_needed, low, high)
+        # A new programme's first year is free, or it could never begin.
+        has_begun = np.vstack([baseline.today[0] > 0, high[:-1] > 0])
+        is_gradual = has_begun & ~as_needed & bool(baseline.settings.max_change)
+        found = cls(baseline, budget, low, high, room, as_needed, is_gradual)
+        return found._within_reach() if is_gradual.any() else found
+
+    @property
+    def max_change(self) -> float:
+        return self.baseline.settings.max_change or 0.0
+
+    def with_need(self, needed: np.ndarray) -> "FeasibleSet":
+        """With treatment that is paid as needed at this cost."""
+        low = np.where(self.as_needed, needed, self.low)
+        return replace(self, low=low, high=np.where(self.as_needed, needed, self.high))
+
+    def trimmed(self, spending: np.ndarray) -> np.ndarray:
+        """Within the bounds, and with any excess over a cap taken from what lies above them."""
+        rows = []
+        before = self.baseline.today[0]
+        for year, cap in enumerate(self.budget.caps):
+            least, most = self._reach(year, before)
+            least = least.clip(self.low[year], self.high[year])
+            row = spending[year].clip(least, most.clip(self.low[year], self.high[year]))
+            # The cap comes first, in case the fastest fall misses it by a search's tolerance.
+            for floor in (least, self.low[year]):
+                row = floor + (row - floor) * _share_that_fits(floor.sum(), row.sum(), cap)
+            rows.append(before := row)
+        least, most = (self.baseline.discounts @ np.sum(x, axis=1) for x in (self.low, rows))
+        return self.low + (rows - self.low) * _share_that_fits(least, most, self.budget.total)
+
+    def overruled_protection(self) -> Iterator[str]:
+        """A sentence for each protected programme that its own `most` holds below today's money."""
+        settings = self.baseline.settings
+        is_held = _limits(self.baseline, "most", np.inf) < self.baseline.today * (1 - _ROUNDING)
+        for at, (name, programme) in enumerate(settings.programmes.items()):
+            if programme.protected and programme.most is not None and is_held[:, at].any():
+                yield (
+                    f"{name} is protected, but its most of {settings.written(programme.most)} a "
+                    "year is less than it costs today, so the plan cuts it."
+                )
+
+    def _reach(self, year: int, before: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By programme, the least and the most that `max_change` allows after `before`."""
+        least = np.where(self.is_gradual[year], max(1 - self.max_change, 0) * before, 0)
+        return least, np.where(self.is_gradual[year], (1 + self.max_change) * before, np.inf)
+
+    def _within_reach(self) -> "FeasibleSet":
+        """With bounds that are the lowest and the highest path that `max_change` allows.
+
+        Each programme has a lowest path, so a plan exists if those paths keep to the other limits.
+        """
+        low = self.low.copy()
+        high = self.high.copy()
+        today = self.baseline.today[0]
+        for year in range(len(low)):
+            low[year] = np.maximum(
+                low[year], self._reach(year, low[year - 1] if year else today)[0]
+            )
+            high[year] = np.minimum(
+                high[year], self._reach(year, high[year - 1] if year else today)[1]
+            )
+        for year in range(len(low) - 1, 0, -1):
+            is_gradual = self.is_gradual[year]
+            low[year - 1] = np.maximum(
+                low[year - 1], is_gradual * low[year] / (1 + self.max_change)
+            )
+            if self.max_change < 1:
+                highest = np.where(is_gradual, high[year] / (1 - self.max_change), np.inf)
+                high[year - 1] = np.minimum(high[year - 1], highest)
+
+        slack = _ROUNDING * self.baseline.today.sum()
+        least = low.sum(axis=1) - slack
+        is_over = (least > self.budget.caps).any() or (
+            self.baseline.discounts @ least > self.budget.total
+        )
+        if is_over or (low > high + slack).any():
+            raise InputError(
+                f"No plan can change by at most {self.max_change:.0%} a year and also keep to the "
+                "budget, to the least and most spending, and to what is protected or locked. "
+                "Raise max_change, or lift one of those."
+            )
+        return replace(self, low=low, high=np.maximum(low, high))
+
+
+def protected(baseline: Baseline) -> np.ndarray:
+    """By programme, whether it is protected."""
+    return np.array([each.protected for each in baseline.settings.programmes.values()])
+
+
+def _share_that_fits(least: float, most: float, cap: float) -> float:
+    """How far from `least` towards `most` a sum may go under a cap, from 0 to 1."""
+    if most <= max(cap, least):
+        return 1.0
+    return max(cap - least, 0) / (most - least)
+
+
+def _bounds(baseline: Baseline) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    settings = baseline.settings
+    today = baseline.today
+    full = baseline.unit_costs * baseline.eligible
+    room = full * headroom(today / full, baseline.portfolio.saturation[: baseline.count])
+    low = baseline.is_open * _limits(baseline, "least", 0.0)
+    most = _limits(baseline, "most", np.inf)
+    useful = today + np.where(baseline.treats, 1, SATURATING) * room
+    high = baseline.is_open * np.minimum(np.maximum(useful, low), most)
+    locked = scheduled(baseline, settings.locked)
+    slack = _ROUNDING * today.sum()
+    for at, name in enumerate(settings.programmes):
+        if (low[:, at] > most[:, at] + slack).any():
+            raise InputError(f"{name}'s least is above its most. Change one, or remove it.")
+        for end, excess in (("least", low - locked.spending), ("most", locked.spending - most)):
+            if (excess[locked.is_given[:, at], at] > slack).any():
+                raise InputError(upper(lock_against_limit(settings, name, end)))
+    low, high = (np.where(locked.is_given, locked.spending, end) for end in (low, high))
+    return low, high, room
+
+
+def _limits(baseline: Baseline, end: str, otherwise: float) -> np.ndarray:
+    """By year and programme, the `least` or the `most` as money."""
+    limits = np.full(baseline.today.shape, otherwise)
+    for at, programme in enumerate(baseline.settings.programmes.values()):
+        limit = getattr(programme, end)
+        if isinstance(limit, Multiple):
+            limits[:, at] = limit.times * baseline.today[:, at]
+        elif limit is not None:
+            limits[:, at] = limit
+    return limits
+
+
+def _slowest_fall(baseline: Baseline, low: np.ndarray) -> np.ndarray:
+    """The least that each programme can have come down to."""
+    kept = max(1 - (baseline.settings.max_change or 1), 0)
+    path = [baseline.today[0]]
+    for floor in low:
+        path.append(np.maximum(floor, kept * path[-1]))
+    return np.array(path[1:])
+
+
+def _refuse_least_above_budget(baseline: Baseline, least: np.ndarray, budget: Budget) -> None:
+    caps, total, _ = budget
+    settings = baseline.settings
+    needed = least.sum(axis=1)
+    short = np.flatnonzero(needed > caps * (1 + _ROUNDING))
+    if not short.size and baseline.discounts @ needed <= total * (1 + _ROUNDING):
+        return
+    year = short[0] if short.size else 0
+    causes = [
+        f"{name}'s least of {settings.written(each.least)}"
+        for name, each in settings.programmes.items()
+        if each.least
+    ]
+    causes += [f"the lock on {change.programme}" for change in settings.locked]
+    causes += [f"a max_change of {settings.max_change:.0%} a year"] if settings.max_change else []
+    when, money, need = (
+        (f"In {settings.start + year}", caps[year], needed[year])
+        if short.size
+        else ("In all, discounted,", total, baseline.discounts @ needed)
+    )
+    raise InputError(
+        f"{when} the budget is {settings.written(money)}, but the limits need "
+        f"{settings.written(need)}, because of {' and '.join(causes)}. Raise the budget, or "
+        "ease those limits."
+    )
+
+
+def _unlimited_treatments(baseline: Baseline, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """By year and programme: treatment whose money no lock or bound sets."""
+    each = baseline.settings.programmes.values()
+    unbounded = np.array([not one.least and one.most is None for one in each])
+    return baseline.treats & unbounded & (low < high)
+
+
+def _with_protection(
+    baseline: Baseline,
+    budget: Budget,
+    least: np.ndarray,
+    high: np.ndarray,
+    unlimited: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The money that protected programmes keep, and where that is treatment's need.
+
+    Treatment keeps what it needs when all else is at its least, and the others keep today's money.
+    In a year that cannot pay for that, they share alike whatever the other limits leave.
+    """
+    caps, total, _ = budget
+    wanted = np.where(protected(baseline), np.minimum(baseline.today, high), 0)
+    as_needed = unlimited & protected(baseline)
+    if as_needed.any():
+        needed = baseline.needed(baseline.run(np.maximum(least, wanted), as_needed))
+        wanted = np.where(as_needed, needed, wanted)
+
+    def floors(share: np.ndarray) -> np.ndarray:
+        return np.maximum(least, share[:, None] * wanted)
+
+    def largest(limit: np.ndarray, weights: np.ndarray, most: np.ndarray) -> np.ndarray:
+        """By bisection, the largest shares up to `most` at which the floors keep to the limit."""
+        below = np.zeros(len(limit))
+        above = np.ones(len(limit))
+        for _ in range(60):
+            middle = (below + above) / 2
+            fits = weights @ floors(middle * most).sum(axis=1) <= limit
+            below = np.where(fits, middle, below)
+            above = np.where(fits, above, middle)
+        return below * most
+
+    shares = largest(caps, np.eye(len(caps)), np.ones(len(caps)))
+    shares = largest(np.array([total]), baseline.discounts[None], shares)[:, None]
+    return shares * wanted, as_needed & (shares > 1 - _ROUNDING)

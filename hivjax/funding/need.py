@@ -1,0 +1,76 @@
+"""Treatment that is paid as it is needed, whose cost follows from the other programmes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hivjax.funding.baseline import Baseline
+from hivjax.funding.budget import Budget
+from hivjax.funding.feasible import FeasibleSet, protected
+
+# Treatment's need is settled once it moves by less than this share of a year's money.
+SETTLED = 1e-6
+MAX_SETTLING_RUNS = 12
+# A plan that leaves less than this share of a year's money unspent means to spend it all.
+_NEARLY_SPENT = 1e-3
+
+
+class Spending(NamedTuple):
+    """By year and programme: the money, and where that is treatment's need and not a cap on it."""
+
+    money: np.ndarray
+    as_needed: np.ndarray
+
+
+def with_need_under(feasible: FeasibleSet, spending: np.ndarray) -> FeasibleSet:
+    """The same limits, with treatment's need as it is under this spending."""
+    if not feasible.as_needed.any():
+        return feasible
+    baseline = feasible.baseline
+    return feasible.with_need(baseline.needed(baseline.run(spending, feasible.as_needed)))
+
+
+def settled(feasible: FeasibleSet, spending: np.ndarray) -> Spending:
+    """Spending with treatment at its need, and the rest scaled to meet the caps.
+
+    The two are found in turn. Where even the least of the rest leaves too little, treatment is held
+    to what is left.
+    """
+    paid = _fitted(feasible, spending)
+    for _ in range(MAX_SETTLING_RUNS):
+        feasible = with_need_under(feasible, paid)
+        before = paid
+        paid = _fitted(feasible, spending)
+        if np.abs(paid - before).max() < SETTLED * feasible.baseline.money:
+            break
+
+    caps, total, _ = feasible.budget
+    discounts = feasible.baseline.discounts
+    treatment = np.where(feasible.as_needed, paid, 0)
+    lacking = (paid.sum(axis=1) - caps).clip(0)
+    overall = max(discounts @ paid.sum(axis=1) - total, 0)
+    unpaid = np.maximum(
+        lacking / treatment.sum(axis=1).clip(1e-300),
+        overall / max(discounts @ treatment.sum(axis=1), 1e-300),
+    )[:, None]
+    return Spending(paid - unpaid.clip(max=1) * treatment, feasible.as_needed & (unpaid < SETTLED))
+
+
+def protected_pro_rata(baseline: Baseline, budget: Budget) -> Spending:
+    """The spending that keeps what is protected and scales the rest alike."""
+    feasible = FeasibleSet.with_protection_alone(baseline, budget)
+    rest = np.where(protected(baseline), 0, budget.pro_rata)
+    # More than the budget holds, in the right proportions, so that trimming it spends all.
+    money = np.where(np.isfinite(budget.caps), budget.caps, 0) + budget.pro_rata.sum(axis=1)
+    times = np.max(money / np.where(rest.any(axis=1), rest.sum(axis=1), np.inf))
+    return settled(feasible, feasible.low + times * rest)
+
+
+def _fitted(feasible: FeasibleSet, spending: np.ndarray) -> np.ndarray:
+    """Trimmed to the limits, after any cap that is nearly met has been filled."""
+    spending = spending.clip(feasible.low, feasible.high)
+    free = np.where(spending < feasible.high, spending - feasible.low, 0)
+    unspent = feasible.budget.caps - spending.sum(axis=1)
+    is_near = unspent < _NEARLY_SPENT * feasible.baseline.money
+    extra = np.where(is_near, unspent, 0).clip(0) / free.sum(axis=1).clip(1e-9)
+    return feasible.trimmed(spending + extra[:, None] * free)
