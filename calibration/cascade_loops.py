@@ -187,7 +187,7 @@ def forces(t: float, y: np.ndarray, p: Any) -> tuple[np.ndarray, np.ndarray, np.
         elif key > NO_KEY:
             paid = p.key_population_contacts[0] * trade[other, area] / clients[area]
             paid *= p.activity[g] if key == CLIENTS else p.sex_worker_risk
-            exposed += unprotected * paid * soft_cap(risk, p.MOST_PAID_RISK) / risk
+            exposed += unprotected * paid * soft_cap(risk, p.MAX_PAID_RISK) / risk
         across[g] = risk * exposed * (p.beta_mw if other else p.beta_wm)
     return people, across, peers
 
@@ -257,9 +257,9 @@ def slope(t: float, y: np.ndarray, p: Any, dy: np.ndarray) -> tuple[float, float
     for g in range(len(y)):
         sex = p.sex[g]
         births = p.fertility_rate[row, g] * (1 - along) + p.fertility_rate[row + 1, g] * along
-        cases = soft_cap(across[g] + peers[g], p.MOST_FORCE) * y[g, SUSCEPTIBLE]
+        cases = soft_cap(across[g] + peers[g], p.MAX_FORCE) * y[g, SUSCEPTIBLE]
         lessened = (1 - p.circumcision_efficacy) * across[g] + peers[g]
-        more = soft_cap(lessened, p.MOST_FORCE) * y[g, CIRCUMCISED]
+        more = soft_cap(lessened, p.MAX_FORCE) * y[g, CIRCUMCISED]
         cut = sex * circumcising * p.CIRCUMCISION_BY_AGE[g] * y[g, SUSCEPTIBLE]
         chronic = y[g, ACUTE] / p.MODELLED_ACUTE_YEARS
         dy[g, SUSCEPTIBLE] = -cases - cut

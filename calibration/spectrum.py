@@ -28,7 +28,7 @@ from hivjax.models.cascade import Cascade
 
 # The number on ART heads for the file's number this many years ahead.
 LOOK_AHEAD = 0.25
-MOST_EFFORT = 30
+MAX_EFFORT = 30
 FIVE_YEARS = np.arange(0, 70, 5)
 PEOPLE = {
     "women.15+": np.s_[0:1, 15:],
@@ -106,7 +106,7 @@ class Given(Cascade):
         soon = jnp.append(self.on_art_soon[:, 3:].sum(axis=1), self.on_art_soon[:, :3].sum())
         # The 1 lets testing begin while nobody is yet diagnosed.
         effort = ((soon - on_art(y)) / LOOK_AHEAD - idle) / (usual - idle + 1)
-        return jnp.tensordot(effort.clip(0, MOST_EFFORT), groups, 1)
+        return jnp.tensordot(effort.clip(0, MAX_EFFORT), groups, 1)
 
 
 def given(file: Projection, name: str) -> Given:

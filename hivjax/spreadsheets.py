@@ -14,7 +14,7 @@ from xlsxwriter.worksheet import Worksheet
 
 from hivjax.errors import InputError
 
-MOST_ROWS = 1_048_576
+MAX_ROWS = 1_048_576
 _OPTIONS = {"strings_to_formulas": False, "strings_to_urls": False, "in_memory": True}
 HEADER = {"bold": True, "bg_color": "#DCE6EE", "bottom": 1, "text_wrap": True, "valign": "top"}
 
@@ -53,5 +53,5 @@ def one_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> bytes:
 
 
 def refuse_too_many_rows(count: int) -> None:
-    if count >= MOST_ROWS:
-        raise InputError(f"A sheet holds {MOST_ROWS - 1:,} rows, and there are more. Write a .csv.")
+    if count >= MAX_ROWS:
+        raise InputError(f"A sheet holds {MAX_ROWS - 1:,} rows, and there are more. Write a .csv.")

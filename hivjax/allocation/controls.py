@@ -31,7 +31,7 @@ Trajectory = Mapping[str, np.ndarray]
 
 _ALWAYS_MEASURED = ("prevalence", "incidence", "art_coverage", "new_infections", "hiv_deaths")
 # With more groups or labels than this, a rule for each would be a search of its own.
-_MOST_RULES_OF_A_KIND = 8
+_MAX_RULES_OF_A_KIND = 8
 # Rates act most strongly while they are low, so a variable's scale is stretched there.
 _WARP = 3.0
 _TINY_LEVELS = 1e-7, 1e-5, 1e-3, 0.02
@@ -162,7 +162,7 @@ class DecisionSpace:
         ]
         names = {p.name: p.parameter for p in self.programmes}
         for kind in (self.groups, *(strata.axes[axis] for axis in shared)):
-            names |= {label: label for label in kind if len(kind) <= _MOST_RULES_OF_A_KIND}
+            names |= {label: label for label in kind if len(kind) <= _MAX_RULES_OF_A_KIND}
         rules = {"everyone_alike": np.ones(len(self.controls), bool)}
         for rule, name in names.items():
             served = self.controls_of(name)

@@ -40,7 +40,7 @@ _USUAL_DRAWS = 32
 # and near an optimum an error in the gradient costs only its square.
 _ROUGHEST = 1e-2
 _PROBES = 4
-_MOST_STARTS = _MOST_BUDGETS = 1000
+_MAX_STARTS = _MAX_BUDGETS = 1000
 
 
 def optimize(
@@ -145,7 +145,7 @@ class Problem:
             current=rates.mean(axis=0),
             low=low,
             high=high,
-            starts=limits.count("starts", starts, 1, _MOST_STARTS),
+            starts=limits.count("starts", starts, 1, _MAX_STARTS),
             seed=seed,
             warnings=members.warnings,
         )
@@ -204,12 +204,12 @@ class Problem:
         """
         problem = self._problem
         if isinstance(budgets, numbers.Real):
-            count = limits.count("The number of budgets", budgets, 2, _MOST_BUDGETS)
+            count = limits.count("The number of budgets", budgets, 2, _MAX_BUDGETS)
             self._progress("Tracing the frontier", 0.0)
             amounts = analyses.useful_budgets(problem, count)
         else:
             listed = sorted(set(np.ravel(as_floats("budgets", budgets)).tolist()))
-            limits.count("The number of budgets", len(listed), 1, _MOST_BUDGETS)
+            limits.count("The number of budgets", len(listed), 1, _MAX_BUDGETS)
             usual = problem.caps.counting(Caps.spent_by(self.status_quo._expected))
             unit = usual if self._budget and self._budget.relative else 1.0
             amounts = [limits.number("A budget", amount) * unit for amount in listed]

@@ -15,7 +15,7 @@ from hivjax.errors import SolveError
 
 LONGEST_STEP = 0.025
 SHORTEST_STEP = 1e-6
-MOST_STEPS = 2_000
+MAX_STEPS = 2_000
 # A branch whose population grows or shrinks by this factor is leaving for infinity or for zero.
 RUNAWAY = 1e4
 
@@ -83,7 +83,7 @@ class Continuation:
         points = list[Point]()
         u = seed
         step = LONGEST_STEP / 4
-        for _ in range(MOST_STEPS):
+        for _ in range(MAX_STEPS):
             runaway = abs(np.log(u[:-1].sum() / seed[:-1].sum())) > np.log(RUNAWAY)
             if step < SHORTEST_STEP or u[-1] in (0, 1) or runaway:
                 return points

@@ -13,7 +13,7 @@ from jax import Array
 
 from hivjax.analysis.coordinates import NEGLIGIBLE, People, Proportions, interior_point, linearised
 from hivjax.analysis.reproduction import generation_ratio, matrices
-from hivjax.analysis.steady import MOST_UNKNOWNS, SteadyStates
+from hivjax.analysis.steady import MAX_UNKNOWNS, SteadyStates
 from hivjax.core import Curve, DelayModel, Model
 from hivjax.core.model import net_change, strata_of
 from hivjax.core.utils import ratio
@@ -234,7 +234,7 @@ def explain(
     if equations.too_large:
         notes.append(
             f"Endemic equilibria were not sought: the model has {equations.coordinates.size:,} "
-            f"unknowns, and the limit is {MOST_UNKNOWNS}. Use fewer groups."
+            f"unknowns, and the limit is {MAX_UNKNOWNS}. Use fewer groups."
         )
     return notes
 

@@ -14,13 +14,13 @@ from hivjax.analysis.continuation import Branch, Landmark
 from hivjax.plotting import BLUE, GREY, RED, Figure
 from hivjax.text import words
 
-MOST_BARS = 22
-MOST_PANELS = 6
+MAX_BARS = 22
+MAX_PANELS = 6
 
 
 def elasticities(r0: float, shares: Mapping[str, float]) -> Figure:
     names = [name for name in shares if abs(shares[name]) > 1e-9]
-    names = sorted(names, key=lambda name: -abs(shares[name]))[:MOST_BARS]
+    names = sorted(names, key=lambda name: -abs(shares[name]))[:MAX_BARS]
     figure, (axes,) = _bar_panels(1, names)
     _signed_bars(axes, [shares[name] for name in names])
     axes.set(title=f"R0 = {r0:.4g}", xlabel="Change in R0 (%) when a parameter rises by 1%")
@@ -74,9 +74,9 @@ def diagram(
 
 def tornado(rows: pd.DataFrame, method: str, output: str) -> Figure:
     times = rows["time"].unique()
-    times = times[np.unique(np.linspace(0, len(times) - 1, MOST_PANELS).round().astype(int))]
+    times = times[np.unique(np.linspace(0, len(times) - 1, MAX_PANELS).round().astype(int))]
     tables = [rows[rows["time"] == time].set_index("parameter") for time in times]
-    names = list(tables[-1].index[:MOST_BARS])
+    names = list(tables[-1].index[:MAX_BARS])
     figure, panels = _bar_panels(len(times), names)
     draw = {"oat": _oat, "gradient": _gradient, "prcc": _prcc, "sobol": _sobol}[method]
     for axes, time, table in zip(panels, times, tables, strict=True):

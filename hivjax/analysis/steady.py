@@ -16,7 +16,7 @@ ITERATIONS = 70
 # Points closer than this are one equilibrium.
 SAME = 1e-6
 # The search takes time in proportion to the cube of the number of unknowns.
-MOST_UNKNOWNS = 250
+MAX_UNKNOWNS = 250
 
 
 class SteadyStates(eqx.Module):
@@ -67,7 +67,7 @@ class SteadyStates(eqx.Module):
 
     @property
     def too_large(self) -> bool:
-        return self.coordinates.size > MOST_UNKNOWNS
+        return self.coordinates.size > MAX_UNKNOWNS
 
     def declared_disease_free(self) -> np.ndarray:
         """`Model.disease_free_state` as a point."""

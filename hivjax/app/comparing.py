@@ -10,7 +10,7 @@ from hivjax.app.explorer import Explorer
 from hivjax.app.scenario import Outcome
 
 # More bands than this cannot be told apart.
-MOST_DRAWN = 5
+MAX_DRAWN = 5
 
 
 def connect(
@@ -70,7 +70,7 @@ def connect(
     @reactive.effect
     def draw() -> None:
         req(input.tab() == layout.COMPARE)
-        drawing(dict(list(saved()[0].items())[-MOST_DRAWN:]))
+        drawing(dict(list(saved()[0].items())[-MAX_DRAWN:]))
 
     @render.ui
     def compared_figure() -> TagChild:

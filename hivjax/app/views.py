@@ -24,7 +24,7 @@ from hivjax.report.page import embedded, templates
 from hivjax.report.wording import when
 
 T = TypeVar("T")
-MOST_ROWS = 1000
+MAX_ROWS = 1000
 _INDICATORS = {
     "plhiv": "people with HIV",
     "hiv_deaths": "HIV deaths",
@@ -50,7 +50,7 @@ _TEMPLATES.globals |= {
     "group_name": group_name,
     "indicator": lambda name: _INDICATORS.get(name, name.replace("_", " ")),
     "more_or_fewer": wording.more_or_fewer,
-    "most_rows": MOST_ROWS,
+    "most_rows": MAX_ROWS,
     "tiles_of": funding_tiles,
     "when": when,
 }

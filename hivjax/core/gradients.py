@@ -18,7 +18,7 @@ TOLERANCE = 1e-3
 # Relative errors in the value: from arithmetic, and from an adaptive solver's choice of steps.
 ROUNDING = 1e-12
 NOISE = 1e-6
-MOST_CHECKED = 100
+MAX_CHECKED = 100
 
 _NOT_FINITE = (
     "The likely cause is a log, root, power or division at 0 or below, perhaps in the unused "
@@ -59,7 +59,7 @@ def check_gradient(
     if broken := [name for name, g in zip(names, gradient, strict=True) if not np.isfinite(g)]:
         listed = ", ".join(list(dict.fromkeys(broken))[:5])
         raise SolveError(f"The gradient with respect to {listed} is NaN or infinite. {_NOT_FINITE}")
-    for i in np.unique(np.linspace(0, len(x) - 1, min(len(x), MOST_CHECKED)).astype(int)):
+    for i in np.unique(np.linspace(0, len(x) - 1, min(len(x), MAX_CHECKED)).astype(int)):
         along = _section(function, x, i, low, high)
         slope = float(gradient[i])
         difference = _disagreeing_difference(along, float(value), slope)

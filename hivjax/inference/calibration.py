@@ -28,7 +28,7 @@ from hivjax.inference.step_checks import (
     finer_points,
     solver_gaps,
     with_shorter_steps,
-    with_whole_tails,
+    refined_if_a_tail_fails,
 )
 from hivjax.inference.transport import fit_transport
 
@@ -152,7 +152,7 @@ def _accurate_near(
     """A large model's log posterior, with steps that are accurate at rough draws about a mode."""
     while True:
         normals = rng.standard_normal((CHECKED_DRAWS, log_posterior.size))
-        x = _on_the_ridge(log_posterior, mode, prior_draws, normals)
+        x = _optimised_draws(log_posterior, mode, prior_draws, normals)
         gap, _ = solver_gaps(log_posterior, x[np.isfinite(x).all(axis=1)])
         if gap <= LIKELIHOOD_TOLERANCE:
             return log_posterior
@@ -210,7 +210,7 @@ def _approximate_draws(
         transport = fit_transport(partial(energy_and_gradient, log_posterior), mode.laplace, rng)
         return transport(rng.standard_normal((count or INDEPENDENT_DRAWS, transport.size)))
     normals = rng.standard_normal((count or OPTIMISED_DRAWS, log_posterior.size))
-    return _on_the_ridge(log_posterior, mode, prior_draws, normals, progress)
+    return _optimised_draws(log_posterior, mode, prior_draws, normals, progress)
 
 
 def _chains(
@@ -224,12 +224,12 @@ def _chains(
     if not log_posterior.is_large:
         transport = fit_transport(partial(energy_and_gradient, log_posterior), mode.laplace, rng)
         return nuts.Chains(log_posterior, transport, count, rng)
-    x = _on_the_ridge(log_posterior, mode, prior_draws, flow.wide_normals(log_posterior.size, rng))
+    x = _optimised_draws(log_posterior, mode, prior_draws, flow.wide_normals(log_posterior.size, rng))
     fitter = flow.FlowFitter(log_posterior.energy(), mode.laplace, x, rng)
-    return nuts.Chains(log_posterior, fitter.first(), count, rng, fitter.again, with_whole_tails)
+    return nuts.Chains(log_posterior, fitter.first(), count, rng, fitter.refitted, refined_if_a_tail_fails)
 
 
-def _on_the_ridge(
+def _optimised_draws(
     log_posterior: LogPosterior,
     mode: Mode,
     prior_draws: np.ndarray,

@@ -118,7 +118,7 @@ class FlowFitter:
         layers = self._fitted(*self._rough)
         return TransportMap(Affine.identity(len(self._laplace.centre)), layers, self._laplace)
 
-    def again(self, transport: TransportMap, z: np.ndarray) -> TransportMap:
+    def refitted(self, transport: TransportMap, z: np.ndarray) -> TransportMap:
         """With points scattered about these draws, since chains go further than they stay."""
         rng = self._rng
         shape = (POINTS_A_ROUND, transport.size)

@@ -16,15 +16,15 @@ EnergyAndResiduals = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """At each row of an array: minus a log density, infinite to reject it, and the residuals."""
 
 DIFFERENCE = 1e-6
-MOST_STARTS = 8
-MOST_JACOBIANS = 40
+MAX_STARTS = 8
+MAX_JACOBIANS = 40
 # A search ends when a step gains, or promises, less energy than this.
 ENERGY_TOLERANCE = 0.02
 # Each Jacobian serves steps with all these multiples of the last damping.
 DAMPINGS = np.array([0, 0.1, 1, 10, 100, 1000])
 # A draw is corrected until it is this near its target, in posterior standard deviations.
 DRAW_TOLERANCE = 1.0
-MOST_CORRECTIONS = 25
+MAX_CORRECTIONS = 25
 
 
 class Linearisation(NamedTuple):
@@ -95,7 +95,7 @@ def find_modes(
     def agreeing(energy: float) -> int:
         return sum(other < energy + 1 for other in energies)
 
-    for start in prior.inverse(starts[:MOST_STARTS]):
+    for start in prior.inverse(starts[:MAX_STARTS]):
         progress("Looking for modes", agreeing(min(energies, default=0)) / CONFIRMATIONS)
         end = _descend(in_coordinates(function, prior), start, ends)
         energies.append(end.energy)
@@ -115,7 +115,7 @@ def _descend(
     It stops early on coming within the reach of a `known` mode, which is then the result.
     """
     damping = 10.0
-    for _ in range(MOST_JACOBIANS):
+    for _ in range(MAX_JACOBIANS):
         here = Linearisation.at(function, z)
         dampings = damping * DAMPINGS
         trials = z - here.solved(here.gradient[None], dampings)
@@ -183,7 +183,7 @@ def randomised_optima(
     length = np.ones(count)
     inverse = np.tile(np.eye(size), (count, 1, 1))
     going = np.arange(count)
-    for step in range(MOST_CORRECTIONS):
+    for step in range(MAX_CORRECTIONS):
         progress("Drawing from the approximation", 1 - 0.6**step)
         move = -length[going, None] * np.matvec(inverse[going], miss[going])
         new = misses(going, u[going] + move)

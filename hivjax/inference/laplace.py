@@ -15,9 +15,9 @@ REJECTED = 1e15  # SciPy's line search backs away from a large number, but not f
 # many have ended as low as the best.
 UNSEEN_SHARE = 0.01
 CONFIRMATIONS = 3
-MOST_STARTS = 150
+MAX_STARTS = 150
 # A small model's searches are cheap, so it gets more of them.
-FEWEST_GRADIENTS = 1000
+MIN_GRADIENTS = 1000
 # Some starts lie this many times as far out as the prior's draws.
 OVERDISPERSION = 2.5
 # Ends that are this close, in standard deviations of the prior, are one mode.
@@ -134,9 +134,9 @@ def unvisited(function: EnergyAndGradient, modes: Sequence[Mode], draws: np.ndar
 def _multistart(function: EnergyAndGradient, draws: np.ndarray) -> list[OptimizeResult]:
     """Local searches until Boender and Rinnooy Kan's (1987) rule expects no further mode."""
     searches: list[OptimizeResult] = []
-    for count, start in enumerate(_starts(function, draws)[:MOST_STARTS], start=1):
+    for count, start in enumerate(_starts(function, draws)[:MAX_STARTS], start=1):
         searches.append(_descend(function, start))
-        if sum(search.nfev for search in searches) < FEWEST_GRADIENTS:
+        if sum(search.nfev for search in searches) < MIN_GRADIENTS:
             continue
         found = max(1, len(_distinct([search for search in searches if search.success])))
         enough = found * (found + 1) <= UNSEEN_SHARE * count * (count - 1)

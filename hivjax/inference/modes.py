@@ -66,7 +66,7 @@ def _modes_by_gauss_newton(
     function = log_posterior.energy_and_residuals
     tried = np.vstack([prior.centre, prior_draws[: TRIED_STARTS - 1]])
     energies = function(tried)[0]
-    if fails_at_good_starts(log_posterior, tried, energies, gauss_newton.MOST_STARTS):
+    if fails_at_good_starts(log_posterior, tried, energies, gauss_newton.MAX_STARTS):
         return None
     starts = tried[np.argsort(energies)[: np.isfinite(energies).sum()]]
     return gauss_newton.find_modes(function, prior, starts, progress)

@@ -30,8 +30,8 @@ BLOCK = 50
 MAX_TREE_DEPTH = 9
 # Where the number of draws is left open, a chain takes these many, a batch at a time.
 BATCH = 100
-FEWEST_DRAWS = 300
-MOST_DRAWS = 4000
+MIN_DRAWS = 300
+MAX_DRAWS = 4000
 # Acceptance rates to aim for. A divergence moves on to the next, with shorter steps.
 ACCEPTANCE = (0.98, 0.995, 0.999)
 # A map that is refitted around a divergence bears longer steps.
@@ -57,7 +57,7 @@ class Chains(Generic[D]):
 
     Attributes:
         refit: Improves the map from some draws: after the first block, and after a divergence.
-        mend: From the log density and some draws, one without a fault that would make chains
+        refine: From the log density and some draws, one without a fault that would make chains
             diverge, or None. It is asked from the second divergence on.
         restarts: How often sampling began again with shorter steps, after a divergence.
         gradients: How many the transitions have taken, the warm-up's included.
@@ -70,13 +70,13 @@ class Chains(Generic[D]):
         count: int,
         rng: np.random.Generator,
         refit: Callable[[TransportMap, np.ndarray], TransportMap] | None = None,
-        mend: Callable[[D, np.ndarray], D | None] = lambda *_: None,
+        refine: Callable[[D, np.ndarray], D | None] = lambda *_: None,
     ) -> None:
         self.log_density = log_density
         self.transport = transport
         self.rng = rng
         self.refit = refit
-        self.mend = mend
+        self.refine = refine
         self.acceptance, *self._higher = REFITTED_ACCEPTANCE if refit else ACCEPTANCE
         self.step_size = 0.3
         self.restarts = 0
@@ -111,8 +111,8 @@ class Chains(Generic[D]):
             taken = self._sample_once(draws, progress, reported)
             if not taken.diverging.any() or not self._higher:
                 return taken
-            if self.restarts and (mended := self.mend(self.log_density, self.transport(taken.z))):
-                self.log_density = mended
+            if self.restarts and (refined := self.refine(self.log_density, self.transport(taken.z))):
+                self.log_density = refined
             else:
                 self._refitted(taken)
                 self.acceptance = self._higher.pop(0)
@@ -125,13 +125,13 @@ class Chains(Generic[D]):
         """It stops at a divergence, unless the steps are already at their shortest."""
         task = "Sampling again with shorter steps" if self.restarts else "Sampling"
         blocks: list[Draws] = []
-        goal = draws or FEWEST_DRAWS
+        goal = draws or MIN_DRAWS
         while (taken := len(blocks) * BLOCK) < goal:
             progress(task, taken / goal)
             blocks.append(self._block())
             if self._higher and blocks[-1].diverging.any():
                 return Draws.join(blocks)
-            at_open_goal = draws is None and taken + BLOCK == goal < MOST_DRAWS
+            at_open_goal = draws is None and taken + BLOCK == goal < MAX_DRAWS
             if at_open_goal and not has_mixed(reported(self.transport(Draws.join(blocks).z))):
                 goal += BATCH
         return Draws(*(rows[:, :goal] for rows in Draws.join(blocks)))

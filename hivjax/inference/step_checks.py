@@ -18,7 +18,7 @@ CHECKED_DRAWS = 50
 FINER = 4  # They are checked against steps this many times shorter, which err 1,000 times less.
 # They must also not fail within this many standard deviations, or they would cut off a tail.
 TAILS = 4.0
-MOST_FIXED_STEPS = 2000
+MAX_FIXED_STEPS = 2000
 
 
 def with_shorter_steps(log_posterior: LogPosterior, gap: float) -> LogPosterior:
@@ -32,7 +32,7 @@ def with_shorter_steps(log_posterior: LogPosterior, gap: float) -> LogPosterior:
     # Halving a step of the fifth order divides the gap by 32.
     solver = solver.refined(2 if gap < 0.1 else 4 if gap < 3 else 16)
     count = len(log_posterior.readout.times) * solver.splits
-    return log_posterior.using(solver if count < MOST_FIXED_STEPS else Adaptive())
+    return log_posterior.using(solver if count < MAX_FIXED_STEPS else Adaptive())
 
 
 def finer_points(log_posterior: LogPosterior) -> Callable[[np.ndarray], Point]:
@@ -93,7 +93,7 @@ def around(draws: np.ndarray) -> Affine:
     return Affine(x.mean(axis=0), (x - x.mean(axis=0)).T * math.sqrt(2 / len(x)))
 
 
-def with_whole_tails(log_posterior: LogPosterior, draws: np.ndarray) -> LogPosterior | None:
+def refined_if_a_tail_fails(log_posterior: LogPosterior, draws: np.ndarray) -> LogPosterior | None:
     """Shorter steps, if the present ones fail within reach of these draws."""
     is_cut = cuts_off_a_tail(log_posterior, around(draws))
     return with_shorter_steps(log_posterior, 0.0) if is_cut else None

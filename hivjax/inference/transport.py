@@ -29,7 +29,7 @@ OUT_OF_REACH = 15.0
 RIDGE_PENALTY = 0.1
 # A search ends where the gradient is this small, in units of the posterior's width.
 GRADIENT_TOLERANCE = 0.5
-MOST_STEPS = 20
+MAX_STEPS = 20
 
 
 class Coupling(NamedTuple):
@@ -165,7 +165,7 @@ def _conditional_modes(
     first_gradient = gradient.copy()
     length = np.ones(len(z))
     inverse = np.tile(np.eye(shifted), (len(z), 1, 1))  # The curvature here is about 1.
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         going = np.flatnonzero(np.abs(gradient[:, :shifted]).max(axis=1) > GRADIENT_TOLERANCE)
         if not going.size:
             break

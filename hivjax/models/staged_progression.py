@@ -15,7 +15,7 @@ from hivjax.core import Flow, Model, State, parameter
 from hivjax.core.utils import ratio
 from hivjax.models.priors import uniform_over_plausible
 
-MOST_STAGES = 200
+MAX_STAGES = 200
 
 
 class StagedProgression(Model):
@@ -48,7 +48,7 @@ class StagedProgression(Model):
     )
 
     def __post_init__(self) -> None:
-        self.stages = limits.count("stages", self.stages, 1, MOST_STAGES)
+        self.stages = limits.count("stages", self.stages, 1, MAX_STAGES)
         super().__post_init__()
 
     def axes(self) -> Mapping[str, tuple[str, ...]]:

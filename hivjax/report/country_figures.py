@@ -21,7 +21,7 @@ SEXES = {"female": ("Women", RED), "male": ("Men", BLUE), "all": ("Both sexes", 
 TARGET = 0.95
 # Testing and treatment were too rare before this year to be worth a figure's room.
 SERVICES_SHOWN_FROM = 2004
-MOST_COMPARED = 9
+MAX_COMPARED = 9
 
 
 def surveys_figure(country: Country) -> Figure:
@@ -122,7 +122,7 @@ def infections_figure(country: Country) -> Figure:
 
 def comparison_figure(country: Country) -> Figure:
     """A panel for each of the other model's series, on ours."""
-    shown = country.compared[:MOST_COMPARED]
+    shown = country.compared[:MAX_COMPARED]
     columns = 2 if len(shown) in (2, 4) else 3
     figure, panels = plotting.panels(len(shown), columns, (10.2 / columns, 2.6))
     for axes, series in zip(panels, shown, strict=True):

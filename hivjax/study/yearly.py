@@ -33,7 +33,7 @@ _TOTALS = {
 # Halving the steps may move no output by more than this share of its largest value.
 TOLERANCE = 1e-3
 CHECKED_DRAWS = 10
-MOST_SPLITS = 2048  # Of half a year.
+MAX_SPLITS = 2048  # Of half a year.
 
 
 class YearlyCounts:
@@ -58,7 +58,7 @@ class YearlyCounts:
         def solved(index: int, splits: int) -> tuple[np.ndarray, int]:
             """With more splits, if these fail."""
             arrays = eqx.filter(members[index], eqx.is_array)
-            while splits <= MOST_SPLITS:
+            while splits <= MAX_SPLITS:
                 counts, ok = jax.device_get(program(arrays, np.int32(splits)))
                 if ok:
                     return counts, splits

@@ -60,9 +60,9 @@ class CutNormal(eqx.Module):
         return jnp.where(x[0] < self.limit, -jnp.sum(x**2) / 2, -jnp.inf), None
 
 
-def test_chains_that_keep_diverging_go_on_in_the_mended_density():
+def test_chains_that_keep_diverging_go_on_in_the_refined_density():
     whole, rng = CutNormal(np.array(np.inf)), np.random.default_rng(0)
-    chains = Chains(CutNormal(np.array(1.5)), identity_flow(2), 2, rng, mend=lambda *_: whole)
+    chains = Chains(CutNormal(np.array(1.5)), identity_flow(2), 2, rng, refine=lambda *_: whole)
     chains.warm_up(100)
     draws = chains.sample(2000)
     assert chains.restarts == 2 and not draws.diverging.any()

@@ -70,10 +70,10 @@ INFECTIOUSNESS = np.array([1, 1, 3.49, 5.33])
 ACUTE_YEARS = 0.24
 MODELLED_ACUTE_YEARS = 0.5
 # Assumed: partners repeat, so that nobody's yearly force of infection exceeds this.
-MOST_FORCE = 1.0
+MAX_FORCE = 1.0
 # Assumed: risk in paid sex was at most this many times its later value, as with no condoms and more
 # other infections. Beyond that, most sex workers would have been infected within a year.
-MOST_PAID_RISK = 3.0
+MAX_PAID_RISK = 3.0
 CONDOM_EFFICACY = 0.8
 CONDOM_USE_IN_PAID_SEX = 0.68
 

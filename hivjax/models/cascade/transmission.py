@@ -44,10 +44,10 @@ class Transmission(Parameters):
         beta = groups.from_sex((self.beta_mw, self.beta_wm))
         ordinary = risk * self.age_trend(t) * self.ordinary_exposure(N, infectious)
         ordinary = ordinary * self.factor("condoms")
-        across_sexes = beta * (ordinary + capped(risk, tables.MOST_PAID_RISK) * condoms * paid)
+        across_sexes = beta * (ordinary + capped(risk, tables.MAX_PAID_RISK) * condoms * paid)
         protected = (1 - self.circumcision_efficacy) * across_sexes
         return {
-            name: capped(self.factor("prep") * (force + risk * among_peers), tables.MOST_FORCE)
+            name: capped(self.factor("prep") * (force + risk * among_peers), tables.MAX_FORCE)
             for name, force in zip(UNINFECTED, (across_sexes, protected), strict=True)
         }
 
