@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from hivjax.allocation.results import (
 )
 from hivjax.core.backend.devices import in_threads
 from hivjax.errors import InputError, unknown_name
+from hivjax.json_types import Json
 from hivjax.optim.multistart import TOLERANCE, Evidence
 from hivjax.text import words
 
@@ -175,7 +176,7 @@ class Frontier:
     points: tuple[Allocation, ...]
     chosen: int | None
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         points = [
             point.to_dict(paths=False) | extras
             for point, extras in zip(self.points, self._extras(), strict=True)
@@ -203,7 +204,7 @@ class Frontier:
             table.append([*map(figure, row.values()), _more_deaths(point)])
         return "\n".join(cautions(self.points) + aligned(table))
 
-    def _rows(self) -> list[dict[str, Any]]:
+    def _rows(self) -> list[Json]:
         return [
             {
                 "budget": point.budget,
@@ -256,7 +257,7 @@ class InformationValue:
     draws: int
     evidence: Evidence
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         return asdict(self)
 
     def __str__(self) -> str:
@@ -301,7 +302,7 @@ class Comparison:
         """
         return self[name]._beyond(self.baseline)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         return {"baseline": self.baseline.to_dict(False), "rows": list(map(self._row, self))}
 
     def to_pandas(self) -> pd.DataFrame:
@@ -354,7 +355,7 @@ class Comparison:
         plans = [self.baseline, *(x for x in self._others.values() if isinstance(x, Outcome))]
         return "\n".join(cautions(plans) + aligned(table) + notes)
 
-    def _row(self, name: str) -> dict[str, Any]:
+    def _row(self, name: str) -> Json:
         other = self._others[name]
         if isinstance(other, Infeasible):
             return {"name": name, "refused": str(other)}

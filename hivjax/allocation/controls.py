@@ -18,7 +18,7 @@ from hivjax.core.model import strata_of
 from hivjax.core.outputs import Quantity, outputs_of
 from hivjax.core.simulation import output_times
 from hivjax.core.strata import Strata
-from hivjax.core.utils import as_floats
+from hivjax.core.utils import Numbers, as_floats
 from hivjax.errors import InputError, unknown_name
 
 # A trajectory's running totals, named unlike any output. COST is discounted, and SPENT is not.
@@ -245,11 +245,11 @@ class Variables(NamedTuple):
         origin: The point at which every control is lowest.
     """
 
-    low: Any
-    high: Any
-    variable_index: Any
-    waiting: Any
-    origin: Any
+    low: Numbers
+    high: Numbers
+    variable_index: Numbers
+    waiting: Numbers
+    origin: Numbers
 
     @classmethod
     def of(cls, low: np.ndarray, high: np.ndarray, index: np.ndarray) -> "Variables":

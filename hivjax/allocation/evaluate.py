@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from hivjax.allocation.controls import COST, OBJECTIVE, SPENT, DecisionSpace, Trajectory
 from hivjax.allocation.costs import Cost, spending_rate
@@ -170,7 +171,7 @@ class Evaluator:
         return min(_CPU_BATCH, max(8, len(self.members)))
 
     @cached_property
-    def _program(self) -> Callable[..., Any]:
+    def _program(self) -> Callable[..., PyTree]:
         space = self.space
         size = self._batch_size
         costs = [Cost()] * len(space.programmes)

@@ -23,6 +23,7 @@ from hivjax.core.backend.compile import compiled
 from hivjax.core.backend.devices import device_map, in_threads, platform
 from hivjax.core.gradients import check_gradient
 from hivjax.core.solvers import Solver
+from hivjax.core.utils import Numbers
 from hivjax.errors import HivjaxWarning, SolveError
 from hivjax.optim import auglag, multistart
 from hivjax.optim.multistart import NLP, TOLERANCE, Solution
@@ -40,10 +41,10 @@ class _Parameters(NamedTuple):
 
     coefficients: Coefficients
     variables: Variables
-    ratios: Any
+    ratios: Numbers
     terms: Any
-    used: Any
-    bounds: Any
+    used: Numbers
+    bounds: Numbers
 
     def rows(self, objectives: Any, expected: Any, xp: ModuleType = np) -> Any:
         years, columns, factors = self.terms

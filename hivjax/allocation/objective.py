@@ -12,6 +12,7 @@ from hivjax import limits
 from hivjax.allocation.controls import DecisionSpace
 from hivjax.allocation.costs import Cost
 from hivjax.core.outputs import Counts
+from hivjax.core.utils import Numbers
 from hivjax.errors import InputError, unknown_name
 
 OUTCOMES = ("infections", "deaths", "life_years_lost")
@@ -76,10 +77,10 @@ class Objective:
 class Coefficients(NamedTuple):
     """Unit costs and the objective's weights as arrays, so that changing them compiles nothing."""
 
-    costs: Any  # A `Cost.table` for each programme.
+    costs: Numbers  # A `Cost.table` for each programme.
     cost_discount: Any
-    outcomes: Any  # A weight for each of OUTCOMES.
-    outputs: Any  # A weight for each of the space's `minimised`.
+    outcomes: Numbers  # A weight for each of OUTCOMES.
+    outputs: Numbers  # A weight for each of the space's `minimised`.
     discount: Any
     years_per_death: Any  # Zero for the years left of the plan.
 

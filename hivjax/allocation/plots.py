@@ -1,18 +1,15 @@
 """Figures of results, drawn from their `to_dict()`."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from hivjax import plotting
+from hivjax.json_types import Json
 from hivjax.text import words
 
-Content = dict[str, Any]
 
-
-def outcome(plan: Content, status_quo: Content) -> plotting.Figure:
+def outcome(plan: Json, status_quo: Json) -> plotting.Figure:
     figure, (infections, spending, coverage) = plotting.panels(3, size=(3.8, 3.0))
     both = (("Status quo", status_quo, plotting.GREY), ("Plan", plan, plotting.BLUE))
     for axes, name in ((infections, "infections"), (spending, "spending")):
@@ -34,7 +31,7 @@ def outcome(plan: Content, status_quo: Content) -> plotting.Figure:
     return figure
 
 
-def comparison(content: Content) -> plotting.Figure:
+def comparison(content: Json) -> plotting.Figure:
     rows = [row for row in content["rows"] if not row["refused"]]
     figure, (axes,) = plotting.panels(1, size=(7.5, 1.1 + 0.3 * len(rows)))
     _whiskers(axes, [row["extra"]["infections"] for row in rows], plotting.BLUE)
@@ -45,7 +42,7 @@ def comparison(content: Content) -> plotting.Figure:
     return figure
 
 
-def frontier(content: Content) -> plotting.Figure:
+def frontier(content: Json) -> plotting.Figure:
     figure, panels = plotting.panels(3, size=(3.8, 3.0))
     infections, marginal, spending = panels
     points = content["points"]
@@ -80,7 +77,7 @@ def frontier(content: Content) -> plotting.Figure:
     return figure
 
 
-def _coverage_label(plan: Content, key: str) -> str:
+def _coverage_label(plan: Json, key: str) -> str:
     """Its group, and with several programmes which one's coverage it is."""
     output, _, group = key.partition(".")
     label = _label(group or "all")
@@ -93,12 +90,12 @@ def _label(name: str) -> str:
     return plotting.plain(words(name))
 
 
-def _band(axes: Axes, x: list[float], interval: Content, colour: str, label: str) -> None:
+def _band(axes: Axes, x: list[float], interval: Json, colour: str, label: str) -> None:
     axes.fill_between(x, interval["lower"], interval["upper"], color=colour, alpha=0.2, linewidth=0)
     axes.plot(x, interval["median"], color=colour, label=label)
 
 
-def _whiskers(axes: Axes, intervals: list[Content], colour: str, shift: float = 0.0) -> None:
+def _whiskers(axes: Axes, intervals: list[Json], colour: str, shift: float = 0.0) -> None:
     rows = np.arange(len(intervals)) + shift
     parts = ("median", "lower", "upper")
     median, lower, upper = ([one[part] for one in intervals] for part in parts)

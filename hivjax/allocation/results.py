@@ -13,6 +13,7 @@ from hivjax.allocation.controls import COST, OBJECTIVE, SPENT, DecisionSpace, Tr
 from hivjax.allocation.costs import Caps
 from hivjax.allocation.objective import OUTCOMES
 from hivjax.errors import InputError
+from hivjax.json_types import Json
 from hivjax.optim.multistart import Evidence
 from hivjax.text import words
 
@@ -143,7 +144,7 @@ class Outcome:
         """Each programme's coverage at the end, in all and in each group."""
         return {name: Interval.of(self._final[name]) for name in self._space.coverages}
 
-    def to_dict(self, paths: bool = True) -> dict[str, Any]:
+    def to_dict(self, paths: bool = True) -> Json:
         """Everything as plain values, ready for JSON. Without `paths`, only totals."""
         space = self._space
         content = {
@@ -281,7 +282,7 @@ class Allocation(Outcome):
         """In money: the total, or else the sum of the yearly caps."""
         return self._caps.amount
 
-    def to_dict(self, paths: bool = True) -> dict[str, Any]:
+    def to_dict(self, paths: bool = True) -> Json:
         yearly = [cap if math.isfinite(cap) else None for cap in self._caps.yearly.tolist()]
         content = super().to_dict(paths) | {
             "budget": self.budget,
@@ -337,7 +338,7 @@ def cautions(plans: Iterable[Outcome]) -> list[str]:
     return list(dict.fromkeys(f"Warning: {text}" for plan in plans for text in plan.warnings))
 
 
-def as_dicts(intervals: Mapping[str, Interval]) -> dict[str, dict[str, Any]]:
+def as_dicts(intervals: Mapping[str, Interval]) -> dict[str, Json]:
     return {name: interval._asdict() for name, interval in intervals.items()}
 
 

@@ -1,7 +1,7 @@
 """Following a branch of equilibria around its folds, by pseudo-arclength continuation."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from scipy.linalg import null_space
 from scipy.optimize import brentq
 
 from hivjax.analysis.steady import SteadyStates
+from hivjax.core.utils import Numbers
 from hivjax.errors import SolveError
 
 LONGEST_STEP = 0.025
@@ -180,7 +181,7 @@ def _moving(u: np.ndarray) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _extended(equations: SteadyStates, name: str, ends: Any, u: Any) -> tuple[Array, Array]:
+def _extended(equations: SteadyStates, name: str, ends: Numbers, u: Numbers) -> tuple[Array, Array]:
     def residual(u: Array) -> tuple[Array, Array]:
         value = ends[0] + u[-1] * (ends[1] - ends[0])
         return (equations.with_value(name, value).residual(u[:-1]),) * 2

@@ -19,7 +19,7 @@ from jax import Array
 
 from hivjax.core import DelayModel, Model, State
 from hivjax.core.model import net_change
-from hivjax.core.utils import ratio
+from hivjax.core.utils import Numbers, ratio
 from hivjax.errors import SolveError
 
 NEGLIGIBLE = 1e-9
@@ -71,7 +71,7 @@ class People(eqx.Module):
         """A point with a column for each group. A model without groups is one group."""
         return people.reshape(-1, self.groups)
 
-    def complete(self, model: Model, people: Any) -> State:
+    def complete(self, model: Model, people: Numbers) -> State:
         """A flattened state as the model takes it."""
         state: dict[str, Any] = self.template | self.unflatten(people)
         return {name: state[name] for name in model.compartments}
@@ -167,6 +167,6 @@ def linearised(layout: People, model: Model, t: Any, people: np.ndarray) -> list
 
 
 @eqx.filter_jit
-def _linearised(layout: People, model: Model, t: Array, people: Any) -> tuple[Array, Array]:
+def _linearised(layout: People, model: Model, t: Array, people: Numbers) -> tuple[Array, Array]:
     jacobian, change = jax.jacfwd(lambda y: (layout.change(model, t, y),) * 2, has_aux=True)(people)
     return change, jacobian

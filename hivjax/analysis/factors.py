@@ -16,6 +16,7 @@ from hivjax.core import Curve, Model, Progress
 from hivjax.core.gradients import check_gradient
 from hivjax.core.simulation import run_with
 from hivjax.core.solvers import Solver
+from hivjax.core.utils import Numbers
 from hivjax.errors import InputError, SolveError
 
 Range = tuple[float, float]
@@ -177,5 +178,5 @@ def _batch(response: Response, rows: Any) -> tuple[Array, dict[str, Array]]:
 
 
 @eqx.filter_jit
-def _slopes(response: Response, x: Any) -> tuple[Array, Array]:
+def _slopes(response: Response, x: Numbers) -> tuple[Array, Array]:
     return jax.jacrev(lambda x: (response(x),) * 2, has_aux=True)(x)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from hivjax.analysis.coordinates import Proportions
 from hivjax.analysis.equilibria import Equilibrium, disease_free, equilibrium, explain
 from hivjax.analysis.reproduction import elasticities, frozen_time, is_repeated, one_model, r0
 from hivjax.analysis.steady import SteadyStates
 from hivjax.core import Model
+from hivjax.json_types import Json
 from hivjax.text import wrapped
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ class Analysis:
             lines.append("  " + "  ".join(f"{word:<8}" for word in words).rstrip())
         return "\n".join([*lines, *wrapped(self.notes)])
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """Plain values, fit for JSON. An unbounded threshold is None."""
         return vars(self) | {
             "threshold": self.threshold if math.isfinite(self.threshold) else None,

@@ -5,7 +5,7 @@ import shutil
 import tempfile
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,14 @@ from hivjax.app.scenario import Outcome, SavedScenarios, Scenario
 from hivjax.core import Progress, no_progress
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding import Future, Planner
+from hivjax.json_types import Json
 from hivjax.report.funding import Funding
 from hivjax.report.futures import is_earlier
 from hivjax.report.page import plain_alerts
 from hivjax.study.folder import MANIFEST, STAGES, WORKBOOK, digest
 
 # The sliders stand in for these keys of the study.
-_LIFTED: dict[str, Any] = {"relative": True, "donor": None, "total_budget": None, "locked": []}
+_LIFTED: Json = {"relative": True, "donor": None, "total_budget": None, "locked": []}
 REPORTS = ("report.html", WORKBOOK)
 # ART's need is settled once it moves by less than this share of a year's money. Each solve makes
 # a slider wait, and at this share two or three are enough.
@@ -33,7 +34,7 @@ Money = dict[str, np.ndarray]  # By programme, and then by year.
 class Shared(NamedTuple):
     """A scenario that is not optimised: its changes for `Planner.what_if`, and what follows."""
 
-    changes: list[dict[str, Any]]
+    changes: list[Json]
     future: Future
 
 
@@ -145,7 +146,7 @@ class Explorer:
         share = np.divide(money, total, out=np.zeros_like(money), where=total > 1e-9 * self.total)
         return {name: share * each for name, each in today.items()}
 
-    def _rationed(self, needed: Money, paid: np.ndarray) -> list[dict[str, Any]]:
+    def _rationed(self, needed: Money, paid: np.ndarray) -> list[Json]:
         """ART's money in the years that pay only a share of it. Other years pay its need."""
         return [
             {"programme": name, "spending": float(share * amount), "since": year, "months": 12}
@@ -167,7 +168,7 @@ class Explorer:
             raise InputError(f"Choose a year from {self.years[0]} to {self.years[-1]}.")
         self._spare(scenario)
 
-    def _prices(self, costs: tuple[tuple[str, float], ...]) -> dict[str, Any]:
+    def _prices(self, costs: tuple[tuple[str, float], ...]) -> Json:
         given = self.funding.settings["programmes"]
         return {"programmes": {k: {"unit_cost": x * given[k]["unit_cost"]} for k, x in costs}}
 
@@ -185,14 +186,14 @@ class Explorer:
             found[name] = np.where(years >= since, multiple * usual, today)
         return found
 
-    def _limits(self, scenario: Scenario) -> dict[str, Any]:
+    def _limits(self, scenario: Scenario) -> Json:
         """A planner takes today's spending at the new prices, and a slider at the old."""
         repriced = sum(scenario.costs.get(name, 1) * money for name, money in self.today.items())
         budget = self._steps(self._budget(scenario) / repriced)
         locked = self._as_changes(scenario, self._locked(scenario))
         return _LIFTED | {"budget": budget, "locked": locked}
 
-    def _as_changes(self, scenario: Scenario, money: Money) -> list[dict[str, Any]]:
+    def _as_changes(self, scenario: Scenario, money: Money) -> list[Json]:
         changes = []
         for name, amounts in money.items():
             needed = scenario.costs.get(name, 1) * self.today[name]

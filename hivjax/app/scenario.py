@@ -4,12 +4,13 @@ import json
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 from pydantic import Field
 
 from hivjax import files
 from hivjax.errors import InputError
+from hivjax.json_types import Json
 from hivjax.section import Section, validated
 from hivjax.study.folder import digest, read_json
 
@@ -47,7 +48,7 @@ class Outcome(NamedTuple):
     """`future` is `Future.to_dict()`, and `basis` a hash of the fit and study that gave it."""
 
     scenario: Scenario
-    future: dict[str, Any]
+    future: Json
     basis: str
 
 

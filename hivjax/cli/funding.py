@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from hivjax import files, limits
 from hivjax.cli import console, options
 from hivjax.errors import InputError, unknown_name, warn
+from hivjax.json_types import Json
 
 if TYPE_CHECKING:
     from hivjax.funding import Planner
@@ -63,7 +64,7 @@ def optimize(given: Mapping[str, Any]) -> None:
         _print(described)
 
 
-def _changes(given: Mapping[str, Any], study: Mapping[str, Any]) -> dict[str, Any]:
+def _changes(given: Mapping[str, Any], study: Mapping[str, Any]) -> Json:
     changes = {name: given[name] for name in _SAME if name in given}
     rate = given.get("objective_discount")
     discount = options.read("--discount", "share", changes.get("discount", str(rate or 0)))
@@ -92,10 +93,10 @@ def _changes(given: Mapping[str, Any], study: Mapping[str, Any]) -> dict[str, An
     return changes | {"programmes": _programmes(given, study["programmes"])}
 
 
-def _programmes(given: Mapping[str, Any], known: Iterable[str]) -> dict[str, dict[str, Any]]:
-    changed: dict[str, dict[str, Any]] = {name: {} for name in known}
+def _programmes(given: Mapping[str, Any], known: Iterable[str]) -> dict[str, Json]:
+    changed: dict[str, Json] = {name: {} for name in known}
 
-    def of(name: str) -> dict[str, Any]:
+    def of(name: str) -> Json:
         alike = (known for known in changed if known.casefold() == name.casefold())
         name = name if name in changed else next(alike, name)
         if name not in changed:
@@ -121,7 +122,7 @@ def _programmes(given: Mapping[str, Any], known: Iterable[str]) -> dict[str, dic
     return changed
 
 
-def _further_answers(planner: Planner, given: Mapping[str, Any]) -> dict[str, Any]:
+def _further_answers(planner: Planner, given: Mapping[str, Any]) -> Json:
     import numpy as np
 
     from hivjax.study.funding import at_the_margin

@@ -12,6 +12,7 @@ import typer
 from hivjax.cli import options
 from hivjax.cli.console import print_json, print_table
 from hivjax.errors import InputError
+from hivjax.json_types import Json
 from hivjax.limits import describe_range
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ def _facts(name: str, model: Model) -> dict[str, object]:
     }
 
 
-def _parameter_facts(model: Model, name: str) -> dict[str, Any]:
+def _parameter_facts(model: Model, name: str) -> Json:
     from hivjax.core import Curve
 
     facts = model.parameters()[name]

@@ -23,7 +23,7 @@ from hivjax.core.delay import delay_of
 from hivjax.core.ensemble import Ensemble
 from hivjax.core.model import Model, State
 from hivjax.core.solvers import Solver
-from hivjax.core.utils import array_module, is_traced
+from hivjax.core.utils import Numbers, array_module, is_traced
 
 S = TypeVar("S", bound=Solver)
 
@@ -34,11 +34,11 @@ _SEPARATION = 1e-8
 class Knots(NamedTuple):
     """Some dates, and the fields of the model from which they are computed."""
 
-    times: Any
+    times: Numbers
     fields: frozenset[str]
 
 
-def knots(model: Model) -> Any:
+def knots(model: Model) -> Numbers:
     """Every knot, in one flat array. It is NumPy's unless some are traced."""
     return joined(knots_by_field(model))
 
@@ -103,7 +103,7 @@ def has_brief_events(model: Model, end: float) -> bool:
 
 
 @eqx.filter_jit(compiler_options=QUICKLY)  # type: ignore[call-overload]
-def _summed_terms_in_time(model: Model, times: Any) -> list[Any]:
+def _summed_terms_in_time(model: Model, times: Numbers) -> list[Numbers]:
     with checks_as_nan():
         rates, _, y = _rates_in_time(model)
         terms = jax.vmap(lambda t: terms_in_time(rates, t, y))(times)
@@ -192,7 +192,7 @@ def _rates_in_time(model: Model) -> tuple[Callable[[Any, State], list[Any]], Any
     return rates, jnp.full((), model.start, float), model.first_state()
 
 
-def _curve_times(tree: PyTree) -> Iterator[Any]:
+def _curve_times(tree: PyTree) -> Iterator[Numbers]:
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Curve)):
         if isinstance(node, Curve):
             yield node.times

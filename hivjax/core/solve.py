@@ -56,7 +56,7 @@ def solve(
 
     columns = jax.tree.map(lambda rows: jnp.moveaxis(rows, 0, -1), subject.varying)
 
-    def for_each_member(f: Callable[..., Any]) -> Callable[..., Any]:
+    def for_each_member(f: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return lambda t, *zs: vmap_last_axis(
             lambda row, *zs: f(subject.member(row), t, *zs), columns, *zs
         )
@@ -76,7 +76,7 @@ def _met_as_they_come(model: Model, solver: Solver) -> list[Knots]:
 
 def _integrate(
     model: Model,
-    apply: Callable[[Callable[..., Any]], Callable[..., Any]],
+    apply: Callable[[Callable[..., PyTree]], Callable[..., PyTree]],
     times: np.ndarray,
     solver: Solver,
     integrands: Integrands,

@@ -18,7 +18,7 @@ from jaxtyping import PyTree
 
 from hivjax.core.backend.jaxpr import closure_converted
 from hivjax.core.backend.rk_fixed import NODES, Slope, StepInputs, rk_fixed
-from hivjax.core.utils import array_module
+from hivjax.core.utils import Numbers, array_module
 from hivjax.errors import unknown_name
 
 Field = Callable[[Array, PyTree], PyTree]
@@ -217,12 +217,12 @@ def _with_jumps(grid: np.ndarray, wanted: np.ndarray, jumps: Array) -> tuple[Any
     return edges[order], jnp.argsort(order)[wanted]
 
 
-def _split(grid: Any, parts: int) -> Any:
+def _split(grid: Numbers, parts: int) -> Numbers:
     inner = grid[:-1, None] + (grid[1:] - grid[:-1])[:, None] * (np.arange(parts) / parts)
     return array_module(grid).append(inner, grid[-1])
 
 
-def _margin(left: Any, length: Any) -> Any:
+def _margin(left: Numbers, length: Numbers) -> Numbers:
     """The share of a step by which stages stay inside it, so that none falls across a jump."""
     xp = array_module(length)
     # A delay's steps are on a clock that starts at 0, and the equations then add a calendar year.
@@ -231,7 +231,7 @@ def _margin(left: Any, length: Any) -> Any:
     return share if xp is np else jax.lax.stop_gradient(share)
 
 
-def _inside(shares: Any, margin: Any) -> Any:
+def _inside(shares: Numbers, margin: Numbers) -> Numbers:
     return array_module(shares, margin).clip(shares, margin, 1 - margin)
 
 

@@ -47,7 +47,7 @@ class Baseline:
         self._priced_as = priced_as
         self.count = len(settings.programmes)
         self.portfolio = Portfolio.of(epidemic.model, settings.programmes)
-        self.treats = self.portfolio.treats[: self.count] > 0
+        self.treats = np.asarray(self.portfolio.treats[: self.count] > 0)
         years = np.arange(settings.start, settings.start + settings.years + 1)
         self.edges = np.union1d(years, np.clip(dates, years[0], years[-1])) + JANUARY
         self.discounts = discounting(self.edges, settings.start, settings.discount)

@@ -6,7 +6,7 @@ to it, in the model's order of priority.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ from hivjax.core.model import HIV_DEATHS, INFECTIONS, net_change, with_fields
 from hivjax.core.outputs import amounts
 from hivjax.core.services import ServiceModel
 from hivjax.core.solvers import Solver
+from hivjax.core.utils import Numbers
 from hivjax.funding.portfolio import MEASURED, Portfolio
 
 # By group: sums over a period, then head counts at its end.
@@ -92,7 +93,7 @@ def advance(
     """
     start = span[0]
     length = span[1] - span[0]
-    pools = portfolio.weights * portfolio.treats[:, None]
+    pools = jnp.asarray(portfolio.weights * portfolio.treats[:, None])
     places = supply.quantity * supply.reference
     y, waiting = _fitted_to_places(model.at(start), pools, places[FIRST], supply.funded, y, waiting)
     eligible, today, coverage = _coverage(model, portfolio, supply, start, y)
@@ -244,7 +245,7 @@ def _coverage(
     return eligible, today, jnp.where(supply.funded, curve, today)
 
 
-def headroom(today: Any, saturation: Any) -> Any:
+def headroom(today: Numbers, saturation: Numbers) -> Numbers:
     """How far coverage can rise. The fit may put today's above the saturation."""
     return (saturation - today).clip(1e-4)
 
@@ -298,12 +299,12 @@ def _by_group(people: Array) -> Array:
     return people.reshape(-1, people.shape[-1]).sum(axis=0)
 
 
-def _treated(model: ServiceModel, y: State) -> Any:
-    return sum(_by_group(y[name]) for name in model.treated)
+def _treated(model: ServiceModel, y: State) -> Array:
+    return reduce(jnp.add, (_by_group(y[name]) for name in model.treated))
 
 
-def _labelled(flows: Sequence[Flow], label: str) -> Any:
-    return sum(_by_group(flow.rate) for flow in flows if flow.counts == label)
+def _labelled(flows: Sequence[Flow], label: str) -> Array:
+    return reduce(jnp.add, (_by_group(flow.rate) for flow in flows if flow.counts == label))
 
 
 def _pooled(pools: Array, by_group: Array) -> Array:

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from hivjax.core.model import strata_of
 from hivjax.core.services import ServiceModel
-from hivjax.core.utils import array_module
+from hivjax.core.utils import Numbers, array_module
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding.settings import Programme
 from hivjax.section import Mistake, refuse
@@ -30,12 +30,12 @@ class Portfolio(NamedTuple):
         order: The programmes by service, and within a service the strongest first.
     """
 
-    weights: Any
-    service: Any
-    treats: Any
-    coverage: Any
-    saturation: Any
-    order: Any
+    weights: Numbers
+    service: Numbers
+    treats: Numbers
+    coverage: Numbers
+    saturation: Numbers
+    order: Numbers
 
     @classmethod
     def of(cls, model: ServiceModel, programmes: Mapping[str, Programme]) -> "Portfolio":

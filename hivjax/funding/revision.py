@@ -7,9 +7,8 @@ from hivjax.data.parsing import units
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding import checks
 from hivjax.funding.settings import PRICES, SET_BY_USER, Settings, currency_of
+from hivjax.json_types import Json
 from hivjax.section import refuse
-
-Content = dict[str, Any]
 
 
 def revised(settings: Settings, changes: Mapping[str, Any]) -> Settings:
@@ -34,7 +33,7 @@ def revised(settings: Settings, changes: Mapping[str, Any]) -> Settings:
     return new
 
 
-def _merged(old: Content, new: Mapping[str, Any]) -> Content:
+def _merged(old: Json, new: Mapping[str, Any]) -> Json:
     """A new cost keeps its range in proportion, and is an assumption unless it has a source."""
     if not old:
         return dict(new)
@@ -50,7 +49,7 @@ def _merged(old: Content, new: Mapping[str, Any]) -> Content:
     return old | dict(new)
 
 
-def _in_new_currency(settings: Settings, changes: Mapping[str, Any]) -> Content:
+def _in_new_currency(settings: Settings, changes: Mapping[str, Any]) -> Json:
     """The settings' keys, with their money converted if the changes name another currency."""
     content = settings.model_dump()
     old = settings.money
@@ -75,8 +74,8 @@ def _in_new_currency(settings: Settings, changes: Mapping[str, Any]) -> Content:
     return _converted(content, new.rate / old.rate)
 
 
-def _converted(content: Content, rate: float) -> Content:
-    def changes(given: list[Content]) -> list[Content]:
+def _converted(content: Json, rate: float) -> Json:
+    def changes(given: list[Json]) -> list[Json]:
         return [_scaled(change, ("spending",), rate) for change in given]
 
     content = _scaled(content, ("cost_per_daly", "reported_total"), rate)
@@ -92,6 +91,6 @@ def _converted(content: Content, rate: float) -> Content:
     }
 
 
-def _scaled(content: Content, keys: tuple[str, ...], factor: float) -> Content:
+def _scaled(content: Json, keys: tuple[str, ...], factor: float) -> Json:
     """With those of some keys that hold a number multiplied."""
     return content | {key: factor * content[key] for key in keys if isinstance(content[key], float)}

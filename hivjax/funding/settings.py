@@ -18,6 +18,7 @@ from hivjax.data.formats.text import fold
 from hivjax.data.parsing import units
 from hivjax.data.parsing.units import DOLLARS, Currency, Multiple
 from hivjax.errors import InputError, unknown_name
+from hivjax.json_types import Json
 from hivjax.section import Keys, Mistake, Section, invalidate, validated
 
 HARMS = ("dalys", "infections", "deaths")
@@ -98,7 +99,7 @@ class _Figures(Section):
     """A section in which "n/a", or a 0 that cannot be meant, leaves a key at its default."""
 
     @classmethod
-    def _stated(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+    def _stated(cls, given: Mapping[str, Any]) -> Json:
         def is_empty(key: str) -> bool:
             if key not in cls.model_fields or cls.model_fields[key].annotation is str:
                 return False
@@ -402,7 +403,7 @@ class Settings(_Figures):
         return range(self.start, self.start + self.years)
 
     @property
-    def services(self) -> tuple[Any, ...]:
+    def services(self) -> tuple[object, ...]:
         """All that the epidemic under today's spending depends on. No price or limit is in it."""
         keys = {
             "service",
@@ -435,7 +436,7 @@ def currency_of(keys: Mapping[str, Any]) -> Currency:
         return Currency(sign)
 
 
-def _with_budget_units(keys: dict[str, Any]) -> dict[str, Any]:
+def _with_budget_units(keys: Json) -> Json:
     """A unit that a budget states settles `relative`, and a total alone has no yearly cap."""
     budget = keys.get("budget")
     caps = list(budget.values()) if isinstance(budget, Mapping) else [budget]

@@ -26,9 +26,9 @@ from hivjax.inference.step_checks import (
     around,
     cuts_off_a_tail,
     finer_points,
+    refined_if_a_tail_fails,
     solver_gaps,
     with_shorter_steps,
-    refined_if_a_tail_fails,
 )
 from hivjax.inference.transport import fit_transport
 
@@ -224,9 +224,13 @@ def _chains(
     if not log_posterior.is_large:
         transport = fit_transport(partial(energy_and_gradient, log_posterior), mode.laplace, rng)
         return nuts.Chains(log_posterior, transport, count, rng)
-    x = _optimised_draws(log_posterior, mode, prior_draws, flow.wide_normals(log_posterior.size, rng))
+    x = _optimised_draws(
+        log_posterior, mode, prior_draws, flow.wide_normals(log_posterior.size, rng)
+    )
     fitter = flow.FlowFitter(log_posterior.energy(), mode.laplace, x, rng)
-    return nuts.Chains(log_posterior, fitter.first(), count, rng, fitter.refitted, refined_if_a_tail_fails)
+    return nuts.Chains(
+        log_posterior, fitter.first(), count, rng, fitter.refitted, refined_if_a_tail_fails
+    )
 
 
 def _optimised_draws(

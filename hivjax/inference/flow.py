@@ -16,6 +16,7 @@ from jax import Array
 from jaxtyping import PyTree
 
 from hivjax.core.backend.compile import compiled, unfused
+from hivjax.core.utils import Numbers
 from hivjax.inference.laplace import Affine, EnergyAndGradient
 from hivjax.inference.transport import TransportMap
 
@@ -43,9 +44,9 @@ class AffineCoupling(NamedTuple):
         weights: With their biases, of two hidden layers and the output. Only these are trained.
     """
 
-    inputs: Any
-    reach: Any
-    weights: tuple[tuple[Any, Any], ...]
+    inputs: Numbers
+    reach: Numbers
+    weights: tuple[tuple[Numbers, Numbers], ...]
 
     @classmethod
     def identity(cls, size: int, moved: int) -> Self:
@@ -81,7 +82,7 @@ class AffineCoupling(NamedTuple):
         reach = points[:, :moved].std(axis=0) if moved == 1 else self.reach
         return self._replace(inputs=inputs, reach=reach)
 
-    def _parts(self, z: Any) -> tuple[Any, Any, Any, Any]:
+    def _parts(self, z: Numbers) -> tuple[Numbers, Numbers, Numbers, Numbers]:
         """The moved coordinates, the others, the shift and the log of the scale."""
         xp = z.__array_namespace__()
         moved = len(self.reach)
@@ -148,7 +149,7 @@ def wide_normals(size: int, rng: np.random.Generator) -> np.ndarray:
     return spreads * rng.standard_normal(spreads.shape)
 
 
-def compiled_training(size: int) -> Callable[..., Any]:
+def compiled_training(size: int) -> Callable[..., PyTree]:
     table = np.zeros((2 * POINTS_A_ROUND, size))
     batches = np.zeros((STEPS, BATCH), int)
     return compiled(_trained, (), identity_flow(size).couplings, table, table, batches)

@@ -321,8 +321,11 @@ def energy_and_gradient(log_density: LogDensity, transport: TransportMap) -> Ene
 
 
 def _batched(
-    function: Callable[..., Any], held: tuple[PyTree, ...], size: int, wanted: Callable[[Any], Any]
-) -> Callable[[np.ndarray], Any]:
+    function: Callable[..., PyTree],
+    held: tuple[PyTree, ...],
+    size: int,
+    wanted: Callable[[PyTree], PyTree],
+) -> Callable[[np.ndarray], PyTree]:
     """The `wanted` part of `function(*held, row)` for any number of rows, compiled once."""
     run = compiled(map_rows, (function, held), np.zeros((ROWS_A_CALL, size)), np.int32(0))
 

@@ -111,7 +111,10 @@ class Chains(Generic[D]):
             taken = self._sample_once(draws, progress, reported)
             if not taken.diverging.any() or not self._higher:
                 return taken
-            if self.restarts and (refined := self.refine(self.log_density, self.transport(taken.z))):
+            refined = None
+            if self.restarts:
+                refined = self.refine(self.log_density, self.transport(taken.z))
+            if refined:
                 self.log_density = refined
             else:
                 self._refitted(taken)

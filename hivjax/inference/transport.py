@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from hivjax.core.utils import Numbers
 from hivjax.inference.laplace import Affine, EnergyAndGradient, finite
 
 # How many of the narrowest coordinates each coupling shifts, in the order of fitting.
@@ -50,11 +51,11 @@ class Coupling(NamedTuple):
         layer = cls(np.zeros(size), np.zeros((size, min(size, QUADRATIC))), np.zeros(0))
         return layer._replace(coefficients=np.zeros((len(layer.terms(np.zeros(size))), size)))
 
-    def terms(self, z: Any) -> Any:
+    def terms(self, z: Numbers) -> Numbers:
         xp = z.__array_namespace__()
         z = z * self.free
 
-        def products(a: Any, b: Any) -> Any:
+        def products(a: Numbers, b: Numbers) -> Numbers:
             return (a[..., :, None] * b[..., None, :]).reshape(*z.shape[:-1], -1)
 
         along = SATURATION * xp.tanh(z @ self.directions / SATURATION)
@@ -62,13 +63,13 @@ class Coupling(NamedTuple):
         cubes = products(products(first, first), first)
         return xp.concat([xp.ones_like(z[..., :1]), z, products(along, along), cubes], axis=-1)
 
-    def __call__(self, z: Any) -> Any:
+    def __call__(self, z: Numbers) -> Numbers:
         return z + self.terms(z) @ self.coefficients
 
-    def inverse(self, u: Any) -> Any:
+    def inverse(self, u: Numbers) -> Numbers:
         return u - self.terms(u) @ self.coefficients
 
-    def log_volume(self, z: Any) -> float:
+    def log_volume(self, z: Numbers) -> float:
         return 0.0
 
 

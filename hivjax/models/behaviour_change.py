@@ -1,7 +1,6 @@
 """The model of Baryarama, Mugisha and Luboobi (2005): an infection rate that falls over time."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -63,7 +62,7 @@ class BehaviourChange(Model):
         first = self.at(self.start)
         return [*super().breakpoints(), first.onset, first.onset + first.decline_years]
 
-    def initial_state(self) -> Mapping[str, Any]:
+    def initial_state(self) -> Mapping[str, ArrayLike]:
         I = self.infected_share * self.population
         return {"susceptible": self.population - I, "infected": I, "aids": 0.0}
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -95,7 +95,7 @@ class DrugResistance(DelayModel):
     def priors(self) -> Mapping[str, Distribution]:
         return uniform_over_plausible(self, "transmission_rate", "death_rate")
 
-    def initial_state(self) -> Mapping[str, Any]:
+    def initial_state(self) -> Mapping[str, ArrayLike]:
         return {
             "susceptible": self.initial_susceptible,
             "vaccinated": 0.0,

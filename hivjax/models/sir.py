@@ -1,7 +1,6 @@
 """The textbook model from which ICM team 822 (2006) set out."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -34,7 +33,7 @@ class SIR(Model):
     def priors(self) -> Mapping[str, Distribution]:
         return uniform_over_plausible(self, "transmission_rate", "recovery_rate")
 
-    def initial_state(self) -> Mapping[str, Any]:
+    def initial_state(self) -> Mapping[str, ArrayLike]:
         I = self.infected_share * self.population
         return {"susceptible": self.population - I, "infected": I, "recovered": 0.0}
 

@@ -1,7 +1,6 @@
 """Infection in stages, as ICM team 822 (2006) restate it from Hyman, Li and Stanley."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -63,7 +62,7 @@ class StagedProgression(Model):
     def priors(self) -> Mapping[str, Distribution]:
         return uniform_over_plausible(self, "partner_rate")
 
-    def initial_state(self) -> Mapping[str, Any]:
+    def initial_state(self) -> Mapping[str, ArrayLike]:
         cases = self.infected_share * self.population
         first = np.eye(self.stages)[0]
         return {"susceptible": self.population - cases, "infected": cases * first, "aids": 0.0}

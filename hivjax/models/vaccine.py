@@ -1,7 +1,6 @@
 """The model of Elbasha and Gumel (2006): an imperfect vaccine that also slows the disease."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from jax import Array
 from jax.typing import ArrayLike
@@ -69,7 +68,7 @@ class Vaccine(Model):
     def priors(self) -> Mapping[str, Distribution]:
         return uniform_over_plausible(self, "transmission_rate", "progression_rate")
 
-    def initial_state(self) -> Mapping[str, Any]:
+    def initial_state(self) -> Mapping[str, ArrayLike]:
         cases = self.infected_share * self.population
         vaccinated = self.vaccinated_share
         return {

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hivjax.data.parsing.ages import age_group, age_range
+from hivjax.json_types import Json
 from hivjax.report import wording
 from hivjax.report.estimates import People
 from hivjax.report.results import Label, Results
@@ -26,7 +27,7 @@ class Pair:
     """One year of a series: the other model's row, and our median and interval."""
 
     year: int
-    row: dict[str, Any]
+    row: Json
     ours: dict[str, float]
 
     @property

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from hivjax.core import Programme
 from hivjax.funding.results import HELD_BACK
 from hivjax.inference import Posterior
 from hivjax.inference.diagnostics import MISSES_LISTED, badly_missed
+from hivjax.json_types import Json
 from hivjax.report import wording
 from hivjax.report.estimates import Estimates, People
 from hivjax.report.funding import Funding
@@ -67,14 +68,14 @@ HEADLINES = {
 class Results:
     """The manifest and each stage. A stage that is not finished is None."""
 
-    manifest: dict[str, Any]
+    manifest: Json
     posterior: Posterior
-    projection: dict[str, Any] | None
-    allocation: dict[str, Any] | None
+    projection: Json | None
+    allocation: Json | None
     funding: Funding | None = None
 
     @property
-    def study(self) -> dict[str, Any]:
+    def study(self) -> Json:
         return self.manifest["study"]
 
     @property
@@ -122,7 +123,7 @@ class Results:
         return wording.listing(wording.lower(self.heading(group)) for group in plan["worse_off"])
 
     @property
-    def unconstrained(self) -> dict[str, Any] | None:
+    def unconstrained(self) -> Json | None:
         """The plan without the limit that no group's deaths may rise, if that limit binds."""
         plan = (self.allocation or {}).get("no_group_worse_off", {}).get("baseline")
         binds = plan and any("deaths" in harms for harms in plan["worse_off"].values())
@@ -361,7 +362,7 @@ def _rates(plan: Answer) -> np.ndarray:
     return np.hstack([np.reshape(values, (count, -1)) for values in plan["plan"].values()])
 
 
-def _undeclared_programmes(plan: Answer) -> list[dict[str, Any]]:
+def _undeclared_programmes(plan: Answer) -> list[Json]:
     """For a run that did not store its programmes: a plan lists them in one order throughout."""
     names = dict.fromkeys(account.partition(".")[0] for account in plan["spending"])
     coverages = [name for name in plan["final_coverage"] if "." not in name]

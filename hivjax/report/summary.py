@@ -1,9 +1,9 @@
 """The headline results, as JSON and in plain words. Every figure in a sentence is a median."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from hivjax.core import Programme
+from hivjax.json_types import Json
 from hivjax.report.country import Country
 from hivjax.report.funding import Answer, Funding
 from hivjax.report.misses import missed_rows
@@ -44,7 +44,7 @@ _COMPARATOR = ("cost", "averted", "averted_by_group", "averted_to_2050")
 _MISSED_ROW = ["title", "year", "source", "observed", "median", "z", "residual"]
 
 
-def summary(results: Results) -> dict[str, Any]:
+def summary(results: Results) -> Json:
     """What summary.json holds. The part of a stage that is not finished is None."""
     surveys = results.surveys
     projection = results.projection
@@ -84,7 +84,7 @@ def _country_misses(results: Results) -> dict[str, object]:
     }
 
 
-def _funding(funding: Funding) -> dict[str, Any]:
+def _funding(funding: Funding) -> Json:
     return {
         "allocation": _main_parts(funding.plan),
         "cuts": [{"cut": cut["cut"], **_main_parts(cut)} for cut in funding.cuts],

@@ -6,7 +6,6 @@ agree. So the easy ones cost little, and the check is on the very numbers that a
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -88,7 +87,7 @@ class BatchSolver:
         chunk_size = usual if chunk_size is None else chunk_size
         self.chunk_size = limits.count("The chunk size", chunk_size, 1, LARGEST_CHUNK)
         self.precision = "float32" if float32 else "float64"
-        self._single: Any = None
+        self._single: jax.stages.Compiled | None = None
 
         self.facts = [model.parameters()[model.locate(name)[0]] for name in columns]
         problems = [

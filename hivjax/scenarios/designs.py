@@ -4,7 +4,6 @@ import abc
 import hashlib
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -37,7 +36,7 @@ class Scenarios(abc.ABC):
 class Design(Scenarios):
     """Scenarios that follow from their row numbers and a list of numbers for each parameter."""
 
-    def __init__(self, what: str, numbers: Mapping[str, Any]) -> None:
+    def __init__(self, what: str, numbers: Mapping[str, object]) -> None:
         if not isinstance(numbers, Mapping) or not numbers:
             raise InputError(f"Give {what} by parameter name, as in {{'tau': [0, 0.3]}}.")
         self.names = tuple(numbers)
@@ -72,7 +71,7 @@ class Grid(Design):
         Grid of 6 scenarios over beta_mw, tau
     """
 
-    def __init__(self, values: Mapping[str, Any]) -> None:
+    def __init__(self, values: Mapping[str, object]) -> None:
         super().__init__("a grid's values", values)
         for name, listed in zip(self.names, self._numbers, strict=True):
             if listed.ndim != 1 or not listed.size:
@@ -93,7 +92,7 @@ class LatinHypercube(Design):
         LatinHypercube of 1,000 scenarios over beta_mw, tau
     """
 
-    def __init__(self, ranges: Mapping[str, Any], size: int, *, seed: int = 0) -> None:
+    def __init__(self, ranges: Mapping[str, object], size: int, *, seed: int = 0) -> None:
         super().__init__("ranges", ranges)
         for name, ends in zip(self.names, self._numbers, strict=True):
             if ends.shape != (2,) or ends[0] >= ends[1]:

@@ -37,7 +37,7 @@ CELLS_IN_MEMORY = 400_000_000
 
 def sweep(
     subject: Model | Ensemble,
-    scenarios: Any,
+    scenarios: object,
     years: float,
     *,
     out: str | os.PathLike[str] | None = None,
@@ -108,7 +108,7 @@ class RowSolver(Protocol):
 
 
 def swept(
-    scenarios: Any,
+    scenarios: object,
     source: Scenarios,
     solver: RowSolver,
     has_draws: bool,

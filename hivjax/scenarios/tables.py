@@ -25,7 +25,7 @@ from hivjax.scenarios.columns import (
 from hivjax.scenarios.designs import Scenarios
 
 
-def as_scenarios(source: Any, model: Vocabulary) -> Scenarios:
+def as_scenarios(source: object, model: Vocabulary) -> Scenarios:
     """A design as it is, or the scenarios in a file, a DataFrame or a mapping of columns."""
     if isinstance(source, Scenarios):
         for name in source.names:

@@ -12,6 +12,7 @@ from hivjax import limits
 from hivjax.data.formats import zipped
 from hivjax.data.formats.text import decode, read_bytes
 from hivjax.errors import InputError
+from hivjax.json_types import Json
 from hivjax.study.country import STUDY
 from hivjax.study.file import StudyFile, parsed
 
@@ -23,7 +24,7 @@ class Archive(NamedTuple):
     """The study's text and keys, and each table by its name in the study."""
 
     text: str
-    content: dict[str, Any]
+    content: Json
     tables: dict[str, bytes]
 
 

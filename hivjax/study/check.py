@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from hivjax.data.parsing.country_names import probably_meant
 from hivjax.errors import InputError
 from hivjax.inference.likelihood import FITTED_ERROR, error_models
 from hivjax.inference.observation import describe
+from hivjax.json_types import Json
 from hivjax.report.wording import number, percent, years
 from hivjax.study.inputs import Study
 
@@ -41,11 +41,11 @@ class Check:
     """
 
     title: str
-    fitted: list[dict[str, Any]]
+    fitted: list[Json]
     flags: list[dict[str, str]]
     rows: list[Observation]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """As JSON."""
         return {"title": self.title, "fitted": self.fitted, "flags": self.flags}
 

@@ -9,6 +9,7 @@ import tomli_w
 
 from hivjax import data
 from hivjax.data.registry import FOLDER, NOTICE
+from hivjax.json_types import Json
 
 STUDY = "study.toml"
 TABLES = ("surveys.csv", "programmes.csv", "estimates.csv")
@@ -84,5 +85,5 @@ def _regional_mortality(country: data.Country | None) -> str:
     return f"# Spectrum's deaths on ART in {region} Africa.\n{tomli_w.dumps(values)}"
 
 
-def _stated(keys: dict[str, Any]) -> dict[str, Any]:
+def _stated(keys: Json) -> Json:
     return {key: value for key, value in keys.items() if value not in ("", {}, [])}

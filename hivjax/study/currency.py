@@ -13,6 +13,7 @@ from hivjax import data
 from hivjax.data.parsing.units import DOLLARS, Currency
 from hivjax.errors import InputError
 from hivjax.funding.settings import DOLLARS_PER_DALY, Settings, currency_of
+from hivjax.json_types import Json
 from hivjax.section import Keys, Mistake
 from hivjax.study.country import filled_template
 from hivjax.text import listing
@@ -24,7 +25,7 @@ NEAR_DOLLAR = 2
 _NAMED = 4
 
 
-def converted(content: dict[str, Any]) -> tuple[dict[str, Any], list[Mistake]]:
+def converted(content: Json) -> tuple[Json, list[Mistake]]:
     """A study's unchecked keys with each bundled figure marked as dollars, or why it cannot be."""
     funding = content.get("funding")
     if not isinstance(funding, Mapping) or currency_of(funding).is_dollars:
@@ -81,7 +82,7 @@ def doubts(settings: Settings, country: str | None) -> Iterator[str]:
             )
 
 
-def _bundled(country: object) -> dict[str, Any]:
+def _bundled(country: object) -> Json:
     """The `[funding]` keys that a country's study begins with."""
     known = None
     with suppress(InputError):  # It then has the region's prices.

@@ -5,12 +5,13 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hivjax import limits
 from hivjax.data import Country
 from hivjax.data.formats.text import read_text
 from hivjax.data.spectrum.archive import is_spectrum
+from hivjax.json_types import Json
 from hivjax.study import archive, spectrum, workbook
 from hivjax.study.country import STUDY, study_text
 from hivjax.study.file import parsed, study_path
@@ -30,7 +31,7 @@ class Draft(NamedTuple):
 
     path: Path
     source: bytes
-    content: dict[str, Any]
+    content: Json
     folder: Path
     mistakes: Mistakes
 

@@ -18,6 +18,7 @@ from hivjax.data.observation import as_record
 from hivjax.data.parsing.ages import age_range
 from hivjax.errors import InputError
 from hivjax.inference.diagnostics import QUANTILES
+from hivjax.json_types import Json
 from hivjax.report.estimates import AGE_GROUPS, INDICATORS, People
 from hivjax.study.inputs import Study
 from hivjax.study.yearly import YearlyCounts
@@ -43,7 +44,7 @@ class Estimator:
         free = [*model.priors(), *study.priors]
         self._counts_of = YearlyCounts(model, free, self._years, list(self._outputs))
 
-    def projection(self, members: Ensemble) -> dict[str, Any]:
+    def projection(self, members: Ensemble) -> Json:
         """What projection.json holds: every series, and the other model's estimates beside them."""
         study = self._study
         counts = self._counts_of(members)
@@ -65,7 +66,7 @@ class Estimator:
             "published": [as_record(row) for row in study.rows if row.kind == "estimate"],
         }
 
-    def _series(self, counts: Mapping[str, np.ndarray]) -> Iterator[dict[str, Any]]:
+    def _series(self, counts: Mapping[str, np.ndarray]) -> Iterator[Json]:
         """Medians and 95% intervals. Outputs that estimates.csv lacks are for broad groups only."""
         selections = list(_selections(self._strata))
         examples = {tuple(choice): choice for _, choice, _ in selections}
@@ -94,7 +95,7 @@ class Estimator:
             return False
         return True
 
-    def _as_run(self, counts: dict[str, Any]) -> Simulation:
+    def _as_run(self, counts: Json) -> Simulation:
         """All of a simulation but its states."""
         totals, by_group = (
             {name: _value(output, counts, add_up) for name, output in self._outputs.items()}

@@ -4,7 +4,7 @@ import os
 import tomllib
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -12,6 +12,7 @@ from hivjax import files, limits
 from hivjax.data import STUDIES
 from hivjax.errors import InputError
 from hivjax.funding.settings import Settings
+from hivjax.json_types import Json
 from hivjax.models.catalogue import DEFAULT_MODEL
 from hivjax.section import Section, dotted, salvaged
 from hivjax.study.mistakes import Mistakes
@@ -51,7 +52,7 @@ class StudyFile(Section):
     priors: Annotated[
         dict[str, Prior], BeforeValidator(partial(dotted, leaves=tuple(Prior.model_fields)))
     ] = {}
-    fixed: Annotated[dict[str, Any], BeforeValidator(dotted)] = {}
+    fixed: Annotated[Json, BeforeValidator(dotted)] = {}
     calibration: Calibration = Calibration()
     plan: Plan | None = None
     funding: Settings | None = None
@@ -72,7 +73,7 @@ def study_path(name: str | os.PathLike[str]) -> Path:
     return path
 
 
-def validated(content: dict[str, Any], name: object) -> StudyFile:
+def validated(content: Json, name: object) -> StudyFile:
     files.refuse_newer_format(name, content.get("format_version", FORMAT_VERSION), FORMAT_VERSION)
     settings, found = salvaged(StudyFile, content)
     mistakes = Mistakes(name)
@@ -82,7 +83,7 @@ def validated(content: dict[str, Any], name: object) -> StudyFile:
     return settings
 
 
-def parsed(text: str, name: object) -> dict[str, Any]:
+def parsed(text: str, name: object) -> Json:
     """The unchecked keys of a study's text."""
     text = text.rstrip("\x1a\x00")
     for attempt in (text, text.translate(_TYPOGRAPHY)):

@@ -11,6 +11,7 @@ import filelock
 
 from hivjax import files
 from hivjax.errors import InputError
+from hivjax.json_types import Json
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"
@@ -53,7 +54,7 @@ def _damaged(path: Path) -> DamagedFile:
     )
 
 
-def read_manifest(folder: Path) -> dict[str, Any]:
+def read_manifest(folder: Path) -> Json:
     path = folder / MANIFEST
     if not path.is_file():
         raise InputError(
@@ -68,7 +69,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     raise _damaged(path)
 
 
-def _with_pending_files(folder: Path, manifest: dict[str, Any]) -> dict[str, Any]:
+def _with_pending_files(folder: Path, manifest: Json) -> Json:
     """A writer that was killed may have put any of its new files in the place of the old."""
     for name, expected in manifest.pop("pending", {}).items():
         if (folder / name).is_file() and digest((folder / name).read_bytes()) == expected:
@@ -81,7 +82,7 @@ class Writer:
 
     def __init__(self, folder: Path, overwrite: bool) -> None:
         self.path = folder
-        self.manifest: dict[str, Any] = {"stages": {}, "files": {}}
+        self.manifest: Json = {"stages": {}, "files": {}}
         self._overwrite = overwrite
         self._stale: list[str] = []
         self._undeleted: list[str] = []

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpyro.distributions import Distribution
@@ -22,6 +22,7 @@ from hivjax.errors import InputError, unknown_name, warn
 from hivjax.inference import numpyro_model
 from hivjax.inference.log_posterior import LogPosterior
 from hivjax.inference.observation import checked_rows
+from hivjax.json_types import Json
 from hivjax.models import MODELS, load_model
 from hivjax.models.catalogue import DEFAULT_MODEL
 from hivjax.section import salvaged
@@ -114,7 +115,7 @@ class Study:
     def _opened(
         cls,
         name: str | os.PathLike[str],
-        keys: dict[str, Any],
+        keys: Json,
         model: str | os.PathLike[str] | None = None,
         is_spectrum: bool = False,
     ) -> Self:
@@ -127,7 +128,7 @@ class Study:
     def _opened_country(
         cls,
         name: str,
-        keys: dict[str, Any],
+        keys: Json,
         model: str | os.PathLike[str] | None = None,
         leave_out: Callable[[Observation], bool] | None = None,
     ) -> Self:
@@ -140,7 +141,7 @@ class Study:
     def _of(
         cls,
         found: Draft,
-        keys: dict[str, Any],
+        keys: Json,
         model: str | os.PathLike[str] | None,
         leave_out: Callable[[Observation], bool] | None = None,
     ) -> Self:
@@ -247,7 +248,7 @@ class Study:
         return np.union1d(np.arange(self.model.start, self._end), [self._now, self._end]).tolist()
 
 
-def _settings(content: dict[str, Any], mistakes: Mistakes) -> StudyFile:
+def _settings(content: Json, mistakes: Mistakes) -> StudyFile:
     """As much of the study as has no mistake."""
     version = content.get("format_version", FORMAT_VERSION)
     files.refuse_newer_format(mistakes.file, version, FORMAT_VERSION)
@@ -339,11 +340,11 @@ def _rows(
 
 
 def _changed(
-    content: dict[str, Any],
+    content: Json,
     seed: int | None = None,
     method: str | None = None,
     **keys: str | None,
-) -> dict[str, Any]:
+) -> Json:
     """A study's keys, with those that are given in their place."""
     if (solver := keys.get("solver")) is not None:
         solver_named(solver)

@@ -4,13 +4,13 @@ import itertools
 import platform
 from dataclasses import asdict
 from importlib import metadata
-from typing import Any
 
 from hivjax import __version__
 from hivjax.core import Model
 from hivjax.core.model import strata_of
 from hivjax.core.outputs import outputs_of
 from hivjax.data.observation import as_record
+from hivjax.json_types import Json
 from hivjax.study.inputs import Study
 
 LIBRARIES = ("jax", "jaxlib", "diffrax", "numpyro", "optax", "arviz", "numpy", "scipy")
@@ -18,7 +18,7 @@ LIBRARIES = ("jax", "jaxlib", "diffrax", "numpyro", "optax", "arviz", "numpy", "
 _PLAIN_AXES = ("group", "sex", "area")
 
 
-def description(study: Study) -> dict[str, Any]:
+def description(study: Study) -> Json:
     """What the run folder's manifest says of a study."""
     reasons = [rule.why for source in study.settings.data for rule in source.rules if rule.why]
     held = [f"{name} is held at {value}." for name, value in study.settings.fixed.items()]

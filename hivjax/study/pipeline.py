@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from hivjax.core.simulation import restart, simulate_concrete
 from hivjax.errors import InputError, warn
 from hivjax.inference import Posterior, calibrate
 from hivjax.inference.diagnostics import QUANTILES
+from hivjax.json_types import Json
 from hivjax.report import HEADLINES
 from hivjax.study import archive, funding, provenance
 from hivjax.study.estimates import Estimator
@@ -73,7 +74,7 @@ def run_study(
         wanted = wanted and settings.calibration.method != "prior"
         to_estimate = chosen._has_ages and not folder.has("projection")
         estimator = Estimator(chosen) if to_estimate else None
-        stages: dict[str, Callable[[Study, Writer, Progress], dict[str, Any]]] = {
+        stages: dict[str, Callable[[Study, Writer, Progress], Json]] = {
             "calibration": _calibration,
             "projection": partial(_projection, wanted, estimator),
         }
@@ -126,7 +127,7 @@ def _model_change(
     return _stored(study, folder)._model_change() if unchanged else None
 
 
-def _calibration(study: Study, _: Writer, progress: Progress) -> dict[str, Any]:
+def _calibration(study: Study, _: Writer, progress: Progress) -> Json:
     posterior = calibrate(
         study.model,
         study.rows,
@@ -148,7 +149,7 @@ def _projection(
     study: Study,
     folder: Writer,
     progress: Progress,
-) -> dict[str, Any]:
+) -> Json:
     progress("Projecting the epidemic", 0.0)
     plan = study.settings.plan
     posterior = _stored(study, folder).posterior
@@ -162,7 +163,7 @@ def _projection(
     return {"projection.json": files.to_json(found)}
 
 
-def _quantiles(study: Study, run: Simulation) -> dict[str, Any]:
+def _quantiles(study: Study, run: Simulation) -> Json:
     """Medians and 95% intervals over the draws: of the main outputs, and some of them by group."""
     model = study.model
     own = [output.name for output in study.model.outputs]
@@ -183,7 +184,7 @@ def _quantiles(study: Study, run: Simulation) -> dict[str, Any]:
     }
 
 
-def _allocation(study: Study, folder: Writer, progress: Progress) -> dict[str, Any]:
+def _allocation(study: Study, folder: Writer, progress: Progress) -> Json:
     run = _stored(study, folder)
     plan = study.settings.plan
     progress("Preparing the budget decision", 0.0)

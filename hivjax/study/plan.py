@@ -11,6 +11,7 @@ from hivjax.allocation.objective import TERMS
 from hivjax.core import DelayModel, Ensemble, Model, Progress
 from hivjax.core.simulation import continued
 from hivjax.errors import InputError
+from hivjax.json_types import Json
 from hivjax.section import NotNegative, Positive, Section, Share
 
 ByGroup = NotNegative | list[NotNegative] | dict[str, NotNegative]
@@ -190,13 +191,13 @@ class Plan(Section):
         seed: int,
         progress: Progress,
         solver: str = "fixed",
-    ) -> dict[str, Any]:
+    ) -> Json:
         """The optimum and the answer to each question, as JSON. Only the optimum must exist."""
         problem = self.problem(members_at(self.start), seed=seed, solver=solver, progress=progress)
         asked = self.questions
         equity = self.questions.equity.build()
         constrained = self.constraints.floors or self.constraints.gaps
-        found: dict[str, Any] = {
+        found: Json = {
             "optimum": problem.solve().to_dict(),
             "rules": problem.rules().to_dict(),
         }
@@ -230,7 +231,7 @@ class Plan(Section):
         return found
 
 
-def _or_refusal(question: Callable[..., allocation.Allocation], *arguments: Any) -> dict[str, Any]:
+def _or_refusal(question: Callable[..., allocation.Allocation], *arguments: Any) -> Json:
     try:
         return {"refused": None, **question(*arguments).to_dict()}
     except allocation.Infeasible as refusal:

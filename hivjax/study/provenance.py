@@ -16,6 +16,7 @@ from hivjax.core.backend.compile import QUICKLY
 from hivjax.core.simulation import simulate_concrete
 from hivjax.data import Observation
 from hivjax.inference import Posterior
+from hivjax.json_types import Json
 from hivjax.study.file import StudyFile
 from hivjax.study.folder import digest
 from hivjax.study.inputs import Study
@@ -26,7 +27,7 @@ _CALIBRATION_KEYS = {"seed", "solver", "priors", "calibration"}
 REPRODUCED = 1e-4
 
 
-def values_of(model: Model) -> dict[str, Any]:
+def values_of(model: Model) -> Json:
     """A model's values as JSON, so that a run keeps its meaning if the defaults change."""
 
     def plain(value: Any) -> Any:
@@ -38,7 +39,7 @@ def values_of(model: Model) -> dict[str, Any]:
     return {name: plain(value) for name, value in model.values().items()}
 
 
-def with_values(model: Model, stored: dict[str, Any]) -> Model:
+def with_values(model: Model, stored: Json) -> Model:
     return model.replace(
         {
             name: _CURVES[v["curve"]](v["times"], v["values"]) if isinstance(v, dict) else v
@@ -109,7 +110,7 @@ def _stated(row: Observation) -> dict[str, object]:
     return {name: value for name, (value, default) in given.items() if value not in (default, {})}
 
 
-def _prior_densities(priors: Mapping[str, Distribution | None]) -> dict[str, Any]:
+def _prior_densities(priors: Mapping[str, Distribution | None]) -> Json:
     """Each prior's log density at a few points, which is the same however it is written."""
 
     def densities(prior: Distribution) -> tuple[jax.Array, jax.Array]:

@@ -24,6 +24,7 @@ from hivjax.funding.planner import planner_of
 from hivjax.funding.revision import revised
 from hivjax.funding.settings import Settings
 from hivjax.inference import Posterior
+from hivjax.json_types import Json
 from hivjax.models import MODELS, load_model
 from hivjax.report.funding import Funding
 from hivjax.study import archive
@@ -44,7 +45,7 @@ from hivjax.study.provenance import unreproduced_output, with_values
 class Run:
     """The finished stages of a study. Get one from `run_study` or `open_run`."""
 
-    def __init__(self, path: Path, manifest: dict[str, Any], model: Model | None = None) -> None:
+    def __init__(self, path: Path, manifest: Json, model: Model | None = None) -> None:
         self.path = path
         self._manifest = manifest
         self._model = model
@@ -61,12 +62,12 @@ class Run:
         return [*self._results.alerts, *self._results.cautions]
 
     @cached_property
-    def allocation(self) -> dict[str, Any] | None:
+    def allocation(self) -> Json | None:
         """The optimum and the answer to each of the plan's questions, if that stage is done."""
         return self._stage("allocation")
 
     @cached_property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Json:
         """What summary.json holds."""
         return {"format_version": FORMAT_VERSION, **report.summary(self._results)}
 

@@ -11,6 +11,7 @@ from pydantic import BeforeValidator
 from hivjax.data import Observation, overlap_warnings, read_data
 from hivjax.data.observation import PROPORTIONS, Kind
 from hivjax.errors import InputError
+from hivjax.json_types import Json
 from hivjax.section import Positive, Section, as_list
 
 # More estimates than this of one series are likely to be a model's yearly output.
@@ -88,7 +89,7 @@ class Source(Section):
         self, folder: Path, country: str | None, **known: Any
     ) -> tuple[list[Observation], list[str]]:
         """The rows, and the reader's warnings that rules cannot have settled."""
-        options: dict[str, Any] = self.model_dump(exclude={"file", "rules"})
+        options: Json = self.model_dump(exclude={"file", "rules"})
         found = read_data(located(folder, self.file), country=country, **options, **known)
         rows = [replace(row, source=row.source or Path(self.file).name) for row in found]
         for number, rule in enumerate(self.rules, start=1):

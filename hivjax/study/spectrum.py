@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ from hivjax.data.spectrum.archive import read_members
 from hivjax.data.spectrum.read import Projection, inputs, place_of, read_fertility, read_projection
 from hivjax.data.tables.context import ReadContext
 from hivjax.errors import InputError, unknown_name
+from hivjax.json_types import Json
 from hivjax.models.cascade.parameters import DRIFT_YEARS
 from hivjax.report.comparison import PROJECTED
 from hivjax.study.country import STUDY, filled_template
@@ -85,7 +85,7 @@ def study_files(path: str | os.PathLike[str], estimates: str | None = None) -> d
     if country and not region:
         tables["programmes.csv"] += _prevention(country.folder)
     tables = {name: some for name, some in tables.items() if some}
-    keys: dict[str, Any] = {
+    keys: Json = {
         "country": country.name if country else name or "the file's country",
         "title": f"HIV in {region}" if region else "",
         "estimates": estimates or "follow",
@@ -205,7 +205,7 @@ def _programmes(
 
 def _prevention(folder: Path) -> list[Observation]:
     """The country's bundled rows on circumcision and sex workers, which the file lacks."""
-    known: dict[str, Any] = {"axes": ("age", "subpopulation")}
+    known: Json = {"axes": ("age", "subpopulation")}
     tables = (
         read_data(folder / f"{name}.csv", **known)
         for name in ("surveys", "programmes", "estimates")

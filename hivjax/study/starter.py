@@ -6,7 +6,6 @@ import tomllib
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,6 +20,7 @@ from hivjax.data.strata import match_strata
 from hivjax.errors import InputError, warn
 from hivjax.inference.likelihood import ESTIMATE_SD, error_models
 from hivjax.inference.observation import describe
+from hivjax.json_types import Json
 from hivjax.models.catalogue import DEFAULT_MODEL, load_model
 from hivjax.study.country import STUDY, study_files
 from hivjax.study.file import FORMAT_VERSION
@@ -125,7 +125,7 @@ def _own_part(
     people = read_demography(Path(demography), country=country)
     model = load_model(DEFAULT_MODEL).with_demography(people)
     found = {file: _read(Path(file), country, indicator, unit) for file in data}
-    rules: dict[File, list[dict[str, Any]]] = {file: [] for file in found}
+    rules: dict[File, list[Json]] = {file: [] for file in found}
     rows = {file: _set_aside(file, found[file][0], model, rules[file]) for file in found}
     surveyed = [row.year for some in rows.values() for row in some if is_survey(row)]
     taken: set[str] = set()
@@ -164,7 +164,7 @@ def _read(
     units = [{}, {"unit": unit}] if unit else [{}]
     refusals = []
     for settings in (one | other for other in units for one in indicators):
-        options: dict[str, Any] = settings
+        options: Json = settings
         try:
             rows = read_data(file, country=country, **options)
         except InputError as refusal:
@@ -180,7 +180,7 @@ def _read(
 
 
 def _set_aside(
-    file: File, rows: list[Observation], model: Model, rules: list[dict[str, Any]]
+    file: File, rows: list[Observation], model: Model, rules: list[Json]
 ) -> list[Observation]:
     """The rows after rules, added to `rules`, for those that the model cannot show or fit."""
     outputs = outputs_of(model)
@@ -270,9 +270,7 @@ def _out_of_reach(rows: Sequence[Observation], model: Model) -> set[Observation]
     }
 
 
-def _selecting(
-    affected: Sequence[Observation], rows: Sequence[Observation]
-) -> Iterator[dict[str, Any]]:
+def _selecting(affected: Sequence[Observation], rows: Sequence[Observation]) -> Iterator[Json]:
     """As few `where` tables as select some rows and no others."""
     chosen = set(affected)
     years = defaultdict(set)
@@ -288,18 +286,14 @@ def _selecting(
         yield where | {"year": sorted(years[labels, stratum])}
 
 
-def _applied(
-    rule: dict[str, Any], rows: list[Observation], rules: list[dict[str, Any]]
-) -> list[Observation]:
+def _applied(rule: Json, rows: list[Observation], rules: list[Json]) -> list[Observation]:
     """The rows after a rule, which joins `rules` if it matches any."""
     checked = Rule.model_validate(rule)
     rules += [rule] if any(map(checked.where.matches, rows)) else []
     return checked.applied_to(rows)
 
 
-def _thinning(
-    rows: Sequence[Observation], first_survey: float, taken: set[str]
-) -> Iterator[dict[str, Any]]:
+def _thinning(rows: Sequence[Observation], first_survey: float, taken: set[str]) -> Iterator[Json]:
     """Rules that fit a few of a file's estimates. `taken` holds what earlier files' cover."""
     estimates = [row for row in rows if (row.kind, row.use) == ("estimate", "fit")]
     if estimates:
@@ -330,7 +324,7 @@ def _thinning(
         }
 
 
-def _toml(table: dict[str, Any], separator: str = "\n") -> str:
+def _toml(table: Json, separator: str = "\n") -> str:
     def value(item: object) -> str:
         if isinstance(item, dict):
             return f"{{ {_toml(item, ', ')} }}"

@@ -1,12 +1,10 @@
 """The only code that knows the insides of JAX, XLA, equinox and diffrax."""
 
-from typing import Any
-
 import jax
 from jax.interpreters import mlir
 
 
-def _cumsum(x: jax.Array, *, axis: int, reverse: bool) -> Any:
+def _cumsum(x: jax.Array, *, axis: int, reverse: bool) -> jax.Array:
     return jax.lax.associative_scan(jax.lax.add, x, reverse=reverse, axis=axis)
 
 

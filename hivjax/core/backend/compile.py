@@ -60,7 +60,7 @@ def options_for(device: str) -> dict[str, Any]:
 
 def compiled(
     function: Callable[..., PyTree], held: tuple[PyTree, ...], *examples: PyTree
-) -> Callable[..., Any]:
+) -> Callable[..., PyTree]:
     """`function` of `held` and then of arrays like `examples`. Only a call waits for XLA.
 
     `held` is flattened once, which keeps calls cheap. New values in its arrays compile nothing.
@@ -78,11 +78,11 @@ def compiled(
 def _code(
     function: Callable[..., PyTree],
     structure: jax.tree_util.PyTreeDef,
-    layout: Any,
+    layout: jax.tree_util.PyTreeDef,
     rest: tuple[object, ...],
     shapes: tuple[jax.ShapeDtypeStruct, ...],
     device: str,
-) -> Future[Any]:
+) -> Future[jax.stages.Compiled]:
     def of_leaves(*leaves: Array) -> PyTree:
         arrays, others = structure.unflatten(leaves)
         with checks_as_nan():

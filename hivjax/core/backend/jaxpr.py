@@ -29,8 +29,8 @@ SHORT_SUM = 4
 
 
 def closure_converted(
-    function: Callable[..., Any], *examples: PyTree
-) -> tuple[Callable[..., Any], Any]:
+    function: Callable[..., PyTree], *examples: PyTree
+) -> tuple[Callable[..., PyTree], PyTree]:
     """`function` with the arrays that it closes over as a first argument, and those arrays.
 
     Unlike `jax.closure_convert`, this takes out integers and booleans too, as `custom_vjp` needs.
@@ -60,8 +60,8 @@ def terms_in_time(field: Callable[[Array, PyTree], PyTree], t: Array, z: PyTree)
 
 
 def pruned(
-    function: Callable[..., list[Any]], shapes: Sequence[jax.ShapeDtypeStruct]
-) -> tuple[Callable[..., list[Any]], list[set[int]]]:
+    function: Callable[..., list[PyTree]], shapes: Sequence[jax.ShapeDtypeStruct]
+) -> tuple[Callable[..., list[PyTree]], list[set[int]]]:
     """`function` without its dead code, and which of its arguments each result depends on."""
     traced = jax.make_jaxpr(function)(*shapes)
     whole = traced.jaxpr
@@ -129,13 +129,13 @@ def constants_in(traced: jax.stages.Traced) -> list[Any]:
     return [value for value in within(traced.jaxpr) if not _is_key(value)]
 
 
-def _is_key(value: Any) -> bool:
+def _is_key(value: object) -> bool:
     return isinstance(value, Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def _subprogram(
     whole: Jaxpr, invars: list[Var], eqns: list[JaxprEqn], outvars: Sequence[Any]
-) -> Callable[..., list[Any]]:
+) -> Callable[..., list[PyTree]]:
     unnamed = whole.debug_info._replace(arg_names=None, result_paths=None)
     parts = {"invars": invars, "eqns": eqns, "outvars": outvars, "debug_info": unnamed}
     return jaxpr_as_fun(ClosedJaxpr(whole.replace(constvars=[], **parts), []))

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from hivjax.core.utils import with_row
+from hivjax.core.utils import Numbers, with_row
 
 STAGES = 6  # The seventh serves only the error estimate.
 
@@ -71,7 +71,7 @@ def _forward(given: StepInputs, slope: Slope) -> tuple[PyTree, tuple[PyTree, PyT
 
 
 def _step(
-    constants: PyTree, slope: Slope, y0: PyTree, stage_buffer: PyTree, length: Array, times: Any
+    constants: PyTree, slope: Slope, y0: PyTree, stage_buffer: PyTree, length: Array, times: Numbers
 ) -> tuple[Any, Any]:
     """The state after one step, and the slope at each stage."""
 

@@ -11,6 +11,7 @@ from hivjax.data.parsing import units
 from hivjax.data.parsing.numbers import NumericCell, UnsavedFormula
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding.settings import Change, Programme, Settings, currency_of
+from hivjax.json_types import Json
 from hivjax.section import Keys, Section
 from hivjax.study.file import FORMAT_VERSION, StudyFile
 from hivjax.study.mistakes import Mistakes
@@ -31,7 +32,7 @@ _NEVER_ZERO = ("max_change", "months")
 class Contents(NamedTuple):
     """A study's unchecked keys, and the text of each table by its file name."""
 
-    keys: dict[str, Any]
+    keys: Json
     tables: dict[str, str]
     mistakes: Mistakes
 
@@ -86,9 +87,9 @@ def _settings(book: Book, sheet: str, known: Collection[str]) -> list[tuple[Keys
     return [*rows.items(), *repeated]
 
 
-def _study(book: Book) -> dict[str, Any]:
+def _study(book: Book) -> Json:
     known = [layout.VERSION_KEY, *(key for key in StudyFile.model_fields if key not in _ELSEWHERE)]
-    content: dict[str, Any] = {}
+    content: Json = {}
     for keys, cell in _settings(book, layout.STUDY, known):
         if keys[0] == "priors" and keys[1:]:
             name, _, part = str(keys[1]).rpartition(".")
@@ -121,7 +122,7 @@ def _typed(key: str, cell: Cell) -> object:
     return numbers if kind == "list" or numbers[1:] else numbers[0]
 
 
-def _set(content: dict[str, Any], keys: Keys, value: object) -> None:
+def _set(content: Json, keys: Keys, value: object) -> None:
     table: Any = content
     for key in keys[:-1]:
         table = table.setdefault(key, {})
@@ -132,7 +133,7 @@ def _set(content: dict[str, Any], keys: Keys, value: object) -> None:
     table[keys[-1]] = value
 
 
-def _funding(book: Book) -> dict[str, Any]:
+def _funding(book: Book) -> Json:
     """The keys are left as they were typed, since `Settings` reads them for every kind of file."""
     known = [name for name, field in Settings.model_fields.items() if field.description]
     rows = _settings(book, layout.BUDGET, known)
@@ -163,9 +164,9 @@ def _as_table(name: str, content: Mapping[str, Any]) -> Any:
     return table
 
 
-def _keys(book: Book, kind: type[Section], row: Row, within: Keys) -> dict[str, Any]:
+def _keys(book: Book, kind: type[Section], row: Row, within: Keys) -> Json:
     """The filled cells of a row that are a section's keys."""
-    content: dict[str, Any] = {}
+    content: Json = {}
     for key, cell in row.items():
         if key not in kind.model_fields:
             continue
@@ -198,9 +199,9 @@ def _is_spare_zero(key: str, content: Mapping[str, Any]) -> bool:
     return key in _NEVER_ZERO
 
 
-def _programmes(book: Book) -> dict[str, Any]:
+def _programmes(book: Book) -> Json:
     columns = ("programme", *Programme.model_fields)
-    found: dict[str, Any] = {}
+    found: Json = {}
     for row in book.rows(layout.PROGRAMMES, columns, ("programme", "service", "unit_cost")):
         name = str(row["programme"].text)
         if fold(name) in map(fold, found) or not name.isidentifier():
@@ -212,12 +213,12 @@ def _programmes(book: Book) -> dict[str, Any]:
     return found
 
 
-def _changes(book: Book) -> dict[str, Any]:
+def _changes(book: Book) -> Json:
     """The keys `locked` and `what_if`."""
     columns = ("name", *Change.model_fields)
     rows = book.rows(layout.WHAT_IF, columns, columns[:2]) if book.title_of(layout.WHAT_IF) else []
-    locked: list[dict[str, Any]] = []
-    what_if: dict[str, list[dict[str, Any]]] = {}
+    locked: list[Json] = []
+    what_if: dict[str, list[Json]] = {}
     for row in rows:
         name = str(row["name"].text) or "what if"
         if not row["name"] and any(other["name"] for other in rows):

@@ -12,6 +12,7 @@ from xlsxwriter.worksheet import Worksheet
 
 from hivjax import spreadsheets
 from hivjax.funding.settings import Change, Programme, Settings
+from hivjax.json_types import Json
 from hivjax.models.cascade import Cascade
 from hivjax.study.country import STUDY
 from hivjax.study.workbook import layout
@@ -138,7 +139,7 @@ def _settings(book: Workbook, title: str, rows: Iterable[tuple[str, Any, str]]) 
             )
 
 
-def _study(book: Workbook, content: dict[str, Any]) -> None:
+def _study(book: Workbook, content: Json) -> None:
     keys = {layout.VERSION_KEY: layout.VERSION, "title": None} | content
     left_out = ("format_version", "data", "demography")
     rows = [
@@ -152,7 +153,7 @@ def _study(book: Workbook, content: dict[str, Any]) -> None:
     _settings(book, layout.STUDY, rows)
 
 
-def _budget(book: Workbook, funding: dict[str, Any]) -> None:
+def _budget(book: Workbook, funding: Json) -> None:
     fields = {k: field for k, field in Settings.model_fields.items() if field.description}
     keys = {name: funding.get(name, field.default) for name, field in fields.items()}
     rows = [
@@ -171,7 +172,7 @@ def _programmes(book: Workbook, programmes: Mapping[str, Mapping[str, Any]]) -> 
     notes = {"programme": NOTES["programme"]}
     notes |= {name: str(field.description) for name, field in Programme.model_fields.items()}
     rows = [{"programme": name, "protected": False, **keys} for name, keys in programmes.items()]
-    formats: dict[str, Any] = {k: {"num_format": "#,##0"} for k in ("spending", "least", "most")}
+    formats: Json = {k: {"num_format": "#,##0"} for k in ("spending", "least", "most")}
     formats |= {name: {"num_format": "0.0%"} for name in ("coverage", "saturation")}
     formats |= {name: {"text_wrap": True, "font_size": 9} for name in notes if "source" in name}
     formats["groups"] = {"num_format": "@"}
@@ -197,7 +198,7 @@ def _what_if(book: Workbook, funding: Mapping[str, Any]) -> None:
     sheet.data_validation(1, 1, SPARE_ROWS, 1, names)
 
 
-def _observations(book: Workbook, title: str, rows: list[dict[str, Any]]) -> None:
+def _observations(book: Workbook, title: str, rows: list[Json]) -> None:
     for row in rows:
         row |= {name: float(row[name]) for name in layout.OBSERVATION_NUMBERS if row.get(name)}
     notes = layout.OBSERVATION_NOTES
@@ -211,7 +212,7 @@ def _observations(book: Workbook, title: str, rows: list[dict[str, Any]]) -> Non
         _amber(book, sheet, columns.index(name), len(rows), formula)
 
 
-def _demography(book: Workbook, rows: list[dict[str, Any]]) -> None:
+def _demography(book: Workbook, rows: list[Json]) -> None:
     def note(name: str) -> str:
         kind, _, ages = name.partition("_")
         return {
