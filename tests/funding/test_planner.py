@@ -184,6 +184,13 @@ def test_optax_gains_as_much_as_slsqp(planner, settings):
     assert ours.objective < theirs.objective + 0.005 * gain
 
 
+def test_diffraxs_solver_and_adjoint_find_the_same_plan(run):
+    small = SMALL | {"years": 2, "budget": 0.8}
+    ours, theirs = (run.planner(solver=name, **small).solve() for name in ("fixed", "diffrax"))
+    assert theirs.evidence.converged
+    assert theirs.objective == pytest.approx(ours.objective, rel=1e-3)
+
+
 def test_a_plan_is_found_again_with_shorter_steps_if_they_change_it(planner, monkeypatch):
     usual = planner.replace(budget=0.3).solve()
     monkeypatch.setattr("hivjax.funding.decision.MAX_SOLVER_ERROR", usual.evidence.solver_error / 2)
@@ -583,6 +590,34 @@ def test_the_command_gives_the_studys_cut_in_the_agreed_keys(finished, cli, tmp_
     assert table.spending.sum() == pytest.approx(0.7 * table.status_quo_spending.sum())
     paused = cli("what-if", finished.path, "--spend", "art=0.5x", "--months", 6, "--json").json
     assert paused["averted"] == finished.allocation["what_if"][0]["averted"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "settings"),
+    [
+        ("--budget 30%", {"budget": None, "total_budget": 0.3}),
+        ("--donor pepfar --relative --yearly-budget 0", {"donor": "pepfar", "budget": 0}),
+        ("--yearly-budget 30% --years 3 --from 2028", {"budget": 0.3, "years": 3, "start": 2028}),
+        (
+            "--yearly-budget 30% --discount 5% --seed 3",
+            {"budget": 0.3, "discount": 0.05, "seed": 3},
+        ),
+        ("--yearly-budget 30% --draws 20", {"budget": 0.3, "held_out_draws": 12}),
+        (
+            "--yearly-budget 30% --unit-cost art=90 --bound testing=1m,inf",
+            {"budget": 0.3, "programmes": {"art": {"unit_cost": 90}, "testing": {"least": 1e6}}},
+        ),
+        (
+            "--protect none --objective infections --max-change 50% --optimiser slsqp",
+            {"programmes": UNPROTECTED, "objective": "infections", "max_change": 0.5}
+            | {"optimiser": "slsqp"},
+        ),
+    ],
+)
+def test_each_flag_of_a_plan_is_a_setting_of_the_planner(finished, cli, flags, settings):
+    found = cli("optimize", finished.path, *flags.split(), "--json").json
+    plan = finished.planner(what_if={}, **settings).solve()
+    assert found["plan"] == plan.spending and found["evidence"] == plan.evidence._asdict()
 
 
 def test_flags_take_units_and_none_is_ignored(finished, cli):
