@@ -188,7 +188,7 @@ def sweep(
 
 
 def _cells_by_column(columns: Columns, names: Sequence[str]) -> dict[str, np.ndarray]:
-    """For each column of money. A programme overrules a year's column for all, and both do each."""
+    """What each column of money sets, from the widest to the narrowest, which overrules it."""
     cells = {name: columns.cells(name) for name in names if name.partition(".")[0] in OF_MONEY}
     places = [name.partition(".")[2] for name in cells]
     if len(set(places)) < len(places):

@@ -23,7 +23,7 @@ from hivjax.app.scenario import SavedScenarios
 from hivjax.app.views import data_figure
 from hivjax.report.wording import interval, negated
 
-SLOW = 900_000  # Milliseconds, for a fit or for compiling on a busy machine.
+SLOW = 900_000  # Milliseconds, for a fit, a plan or compiling on a busy machine.
 expect.set_options(timeout=60_000)
 
 
@@ -123,7 +123,8 @@ def test_from_a_country_to_its_workbook_by_keyboard(explore, fitted):
     def shows(future):
         deaths = interval(negated(future["averted"]["deaths"])).partition(" (")
         tile = page.locator(".tiles li").nth(2)
-        expect(tile).to_contain_text(re.compile(f"{deaths[0]} more.*{re.escape(deaths[2])}"))
+        expected = re.compile(f"{deaths[0]} more.*{re.escape(deaths[2])}")
+        expect(tile).to_contain_text(expected, timeout=SLOW)
 
     expect(page.locator(".decision")).to_contain_text(
         "70% of today's money from 2027; ART and care of pregnant women kept"

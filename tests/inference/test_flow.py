@@ -40,7 +40,7 @@ def test_chains_in_a_fitted_flow_cross_a_bent_ridge_in_few_steps_and_are_exact()
     rough[:, 0] += 20 * np.sin(rough[:, 1]) * rough[:, 2]
     energy = energy_and_gradient(ridge, identity_flow(3))
     fitter = FlowFitter(energy, Affine.identity(3), rough, rng)
-    chains = Chains(ridge, fitter.first(), 2, rng, fitter.again)
+    chains = Chains(ridge, fitter.first(), 2, rng, fitter.refitted)
     chains.warm_up(150)
     draws = chains.sample(2000)
     x = chains.transport(draws.z).reshape(-1, 3)

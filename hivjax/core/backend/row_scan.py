@@ -21,7 +21,7 @@ from hivjax.core.utils import is_traced
 Step = Callable[[PyTree, PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
 """A pytree that maps one row's (shared, parameters, carry, inputs) to its (carry, result)."""
 
-ROWS_A_CPU_CALL = 16
+ROWS_A_CPU_CALL = 8
 
 
 class Variables(NamedTuple):
