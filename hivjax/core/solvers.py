@@ -81,15 +81,22 @@ class Adaptive(Solver):
         scale = sum(jnp.sum(jnp.abs(leaf)) for leaf in jax.tree.leaves(z0))
         atol = 1e-18 * jax.lax.stop_gradient(scale) + 1e-300
 
-        def piece(carry: tuple[PyTree, Array], ends: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
-            z, ok = carry
+        first, unravel = ravel_pytree(z0)
+        converted, constants = closure_converted(field, edges[0], z0)
+
+        # diffrax and its adjoint trace this many times, and jit lets them share the work.
+        @jax.jit
+        def slope(constants: PyTree, t: Array, y: Array) -> Array:
+            return ravel_pytree(converted(constants, t, unravel(y)))[0]
+
+        def piece(carry: tuple[Array, Array], ends: tuple[Array, Array]) -> tuple[PyTree, Array]:
+            y, ok = carry
             left, right = ends
             length = jnp.where(ok, right - left, 0.0)  # After a failure, coast to the end.
             margin = _margin(left, length)
 
-            def rescaled(s: Any, z: PyTree, _: None) -> PyTree:
-                slope = field(left + _inside(s, margin) * length, z)
-                return jax.tree.map(lambda leaf: length * leaf, slope)
+            def rescaled(s: Any, y: Array, _: None) -> Array:
+                return length * slope(constants, left + _inside(s, margin) * length, y)
 
             solution = diffrax.diffeqsolve(
                 diffrax.ODETerm(rescaled),
@@ -97,18 +104,18 @@ class Adaptive(Solver):
                 0.0,
                 1.0,
                 1.0,
-                z,
+                y,
                 stepsize_controller=diffrax.PIDController(rtol=self.rtol, atol=atol),
                 adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=16),
                 max_steps=self.max_steps,
                 throw=False,
             )
             ok &= solution.result == diffrax.RESULTS.successful
-            z = jax.tree.map(lambda new, old: jnp.where(ok, new[0], old), solution.ys, z0)
-            return (z, ok), z
+            y = jnp.where(ok, solution.ys[0], first)
+            return (y, ok), y
 
-        (_, ok), path = jax.lax.scan(piece, (z0, jnp.array(True)), (edges[:-1], edges[1:]))
-        return _rows(z0, path, wanted), ok
+        (_, ok), path = jax.lax.scan(piece, (first, jnp.array(True)), (edges[:-1], edges[1:]))
+        return jax.vmap(unravel)(_rows(first, path, wanted)), ok
 
 
 @dataclass(frozen=True)

@@ -24,12 +24,13 @@ T = TypeVar("T")
 
 # XLA's CPU defaults suit large arrays. For small ones, reductions split into trees and calls to a
 # library only add kernels, each of which must be compiled and dispatched. The older emitters, which
-# JAX 0.10 still has, make as fast a kernel in less time.
+# JAX 0.10 still has, make as fast a kernel in less time, and so does LLVM's first level.
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
 }
 # For code that runs once, and briefly.
 QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}

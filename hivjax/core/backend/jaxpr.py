@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jaxtyping import PyTree
@@ -26,6 +27,9 @@ LINEAR = {
 }
 # A sum of up to this many terms is written out, so that it fuses with its neighbours.
 SHORT_SUM = 4
+
+Widths = Sequence[tuple[int, int, int]]
+"""By axis, how many cells a pad puts before, after and between."""
 
 
 def closure_converted(
@@ -225,6 +229,10 @@ def _batching_rule(equation: JaxprEqn, operands: list[Array], count: int) -> Seq
         return [lax.concatenate([_broadcast_batch(x, count) for x in operands], given["dimension"])]
     if name == "stack":
         return [jnp.stack([_broadcast_batch(x, count) for x in operands], given["axis"])]
+    if name == "pad" and not any(between for _, _, between in given["padding_config"]):
+        widths = (*given["padding_config"], (0, 0, 0))
+        if not isinstance(operands[1], _Batched):
+            return [_padded(widths, first, operands[1])]
     if name == "reduce_sum" and all(0 < first.shape[axis] <= SHORT_SUM for axis in given["axes"]):
         for axis in sorted(given["axes"], reverse=True):
             terms = [lax.index_in_dim(first, i, axis, False) for i in range(first.shape[axis])]
@@ -238,6 +246,27 @@ def _batching_rule(equation: JaxprEqn, operands: list[Array], count: int) -> Seq
     axes = [-1 if isinstance(x, _Batched) else None for x in operands]
     arrays = [x.array if isinstance(x, _Batched) else x for x in operands]
     return jax.vmap(functools.partial(_bind, equation), axes, -1)(*arrays)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _padded(widths: Widths, array: Array, filler: Array) -> Array:
+    """`lax.pad`, by picking rows. XLA's own has a branch, so no loop around it is vectorised."""
+    for axis, (before, after, _) in enumerate(widths):
+        if before or after:
+            length = array.shape[axis]
+            rows = np.arange(-before, length + after)
+            is_inside = (rows >= 0) & (rows < length)
+            is_inside = is_inside.reshape(-1, *[1] * (array.ndim - axis - 1))
+            array = jnp.where(is_inside, jnp.take(array, rows, axis, mode="clip"), filler)
+    return array
+
+
+@_padded.defjvp
+def _padded_jvp(
+    widths: Widths, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The transpose of picking rows is a scatter, which is slower than that of a pad."""
+    return _padded(widths, *primals), lax.pad(*tangents, widths)
 
 
 def _bind(equation: JaxprEqn, *operands: Array) -> Sequence[Array]:

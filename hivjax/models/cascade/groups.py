@@ -202,7 +202,7 @@ class Groups:
 
     @functools.cached_property
     def edge_weights(self) -> np.ndarray:
-        """Weights of (group, group) from the bands' means to each band's oldest age, less its mean.
+        """By (band, other band), weights on the means that give a band's oldest age less its mean.
 
         A parabola through the means m₋, m and m₊ of bands of widths h₋, h and h₊ ends the middle
         one at m + a (m₊ − m) + b (m − m₋), where a = h (h + h₋) / ((h + h₊) (h₋ + h + h₊)) and
@@ -217,14 +217,14 @@ class Groups:
             width = band.width
             if older is not None and younger is not None:
                 span = widths[younger] + width + widths[older]
-                weights[older, here] = width * (width + widths[younger]) / (width + widths[older])
-                weights[younger, here] = -width * widths[older] / (widths[younger] + width)
-                weights[:, here] /= span
+                weights[here, older] = width * (width + widths[younger]) / (width + widths[older])
+                weights[here, younger] = -width * widths[older] / (widths[younger] + width)
+                weights[here] /= span
             elif older is not None:
-                weights[older, here] = width / (width + widths[older])
+                weights[here, older] = width / (width + widths[older])
             elif younger is not None:
-                weights[younger, here] = -width / (widths[younger] + width)
-            weights[here, here] = -weights[:, here].sum()
+                weights[here, younger] = -width / (widths[younger] + width)
+            weights[here, here] = -weights[here].sum()
         return weights
 
     @functools.cached_property

@@ -120,7 +120,7 @@ class Population(Care):
         """
         groups = self.layout
         log_prevalence = jnp.log(jnp.abs(H) / (U + H) + MIN_PREVALENCE)
-        log_ratio = capped(log_prevalence @ groups.edge_weights, MAX_LOG_AGEING_RATIO)
+        log_ratio = capped(groups.edge_weights @ log_prevalence, MAX_LOG_AGEING_RATIO)
         return groups.from_bands(self.ageing_rate) * jnp.exp(log_ratio)
 
     def turnover(self, y: State, N: Array) -> list[Flow]:

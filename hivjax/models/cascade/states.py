@@ -22,8 +22,10 @@ def ramp(t: Array, first: float | np.ndarray, last: float | np.ndarray) -> Array
 
 
 def capped(value: Array, most: ArrayLike) -> Array:
-    """`value` while it is small, levelling off smoothly at `most`."""
-    return value * lax.rsqrt(1 + (value / most) ** 2)
+    """x / √(1 + (x / most)²), which is `value` while it is small and levels off at `most`."""
+    squared = 1 + (value / most) ** 2
+    # XLA turns a division by a root into a function that it does not vectorise.
+    return value * jnp.sqrt(squared) / squared
 
 
 def shifted(people: Array, axis: int, by: int) -> Array:
