@@ -107,7 +107,7 @@ def on_uganda(out: Output) -> None:
     curves = run.posterior.to_xarray()["curves"].to_dataset()
     by_group = curves.isel(series=(curves["sex"] != "all") & (curves["residence"] != "all"))
     out.figure("uganda", fit_figure(by_group, run.posterior.fit, columns=4))
-    out.figure("uganda-rules", rules_figure(run._results, run.allocation["rules"]))
+    out.figure("uganda-rules", rules_figure(run.results, run.allocation["rules"]))
     out.table("headline-uganda", against_the_optimum(run.allocation["rules"]))
     # In 2009, when she wrote, most people with HIV were still untreated.
     then = run.projection(DRAWS, start=2009)

@@ -37,3 +37,12 @@ def listing(items: Iterable[str]) -> str:
 def wrapped(notes: Iterable[str]) -> list[str]:
     """Notes as paragraphs to print."""
     return [textwrap.fill(f"Note: {note}", 100) for note in notes]
+
+
+def figure(value: float | list[float] | None) -> str:
+    """A number to read: whole from a thousand up, and four digits below."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(figure, value))}]"
+    if value is None:
+        return ""
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"

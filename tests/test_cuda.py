@@ -40,7 +40,7 @@ def test_the_sweep_kernel(job):
     solver = BatchSolver(_alone(MODEL), ["beta_mw"], 10)
     rows = np.zeros((1, 2, 8 * solver.mesh.size))
     assert runs_on_cuda_alone(
-        lambda *arrays: kernel.over_chunks(job, solver.plan, solver.mesh, solver.draws, *arrays),
+        lambda *arrays: kernel.over_chunks(job, solver.setup, solver.mesh, solver.draws, *arrays),
         *(rows, rows[0].astype(np.int32), np.int32(2), np.int32(1)),
     )
 
@@ -81,7 +81,7 @@ def test_a_parameter_sweep_of_cascade(cascade):
     rows = np.zeros((1, 2, 8 * solver.mesh.size))
     assert runs_on_cuda_alone(
         lambda *arrays: kernel.over_chunks(
-            kernel.fixed, solver.plan, solver.mesh, cascade, *arrays
+            kernel.fixed, solver.setup, solver.mesh, cascade, *arrays
         ),
         *(rows, rows[0].astype(np.int32), np.int32(2), np.int32(1)),
     )

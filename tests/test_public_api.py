@@ -37,6 +37,8 @@ BUILT = {
 # Methods that serve hivjax's own tools.
 INTERNAL = {"around", "member", "locate", "first_state", "blocks", "fingerprint", "limits"}
 INTERNAL |= {"reached", "covers", "in_money", "table", "times"}
+INTERNAL_FIELDS = {("Outcome", "solved"), ("Allocation", "solved"), ("Allocation", "caps")}
+INTERNAL_FIELDS |= {("Run", "results"), ("Study", "origin")}
 
 
 def signature(function):
@@ -62,7 +64,10 @@ def members(name, kind):
     }
     for member in sorted({*own, *(field.name for field in fields)}):
         value = getattr(kind, member, None)
-        if not member.startswith("_") and not (callable(value) and member in INTERNAL):
+        is_internal = (
+            member in INTERNAL if callable(value) else (kind.__name__, member) in INTERNAL_FIELDS
+        )
+        if not member.startswith("_") and not is_internal:
             yield f"{name}.{member}{signature(value) if callable(value) else ''}"
 
 

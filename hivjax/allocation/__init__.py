@@ -11,7 +11,8 @@ from hivjax.allocation.constraints import (
 from hivjax.allocation.costs import Budget, Cost
 from hivjax.allocation.objective import Objective
 from hivjax.allocation.problem import Problem, optimize
-from hivjax.allocation.results import Allocation, Infeasible, Interval, Outcome
+from hivjax.allocation.results import Allocation, Infeasible, Outcome
+from hivjax.comparing import Interval
 from hivjax.optim.multistart import Evidence
 
 __all__ = [

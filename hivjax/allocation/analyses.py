@@ -16,18 +16,16 @@ from hivjax.allocation.objective import tail_mean
 from hivjax.allocation.results import (
     Allocation,
     Infeasible,
-    Interval,
     Outcome,
     aligned,
-    as_dicts,
     cautions,
-    figure,
 )
+from hivjax.comparing import Interval, as_json
 from hivjax.core.backend.devices import in_threads
 from hivjax.errors import InputError, unknown_name
 from hivjax.json_types import Json
 from hivjax.optim.multistart import TOLERANCE, Evidence
-from hivjax.text import words
+from hivjax.text import figure, words
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,8 +78,10 @@ def useful_budgets(problem: Formulation, count: int) -> list[float]:
     kept = tuple(one for one in problem.requirements if one != NoGroupWorseOff())
     problem = problem.with_fewer_starts(3)
     least = replace(problem, requirements=kept).cheapest()
-    most = replace(problem, caps=Caps.unlimited(problem.space)).optimum([least._rates])
-    low, high = (problem.caps.needed_for(Caps.spent_by(end._expected)) for end in (least, most))
+    most = replace(problem, caps=Caps.unlimited(problem.space)).optimum([least.solved.rates])
+    low, high = (
+        problem.caps.needed_for(Caps.spent_by(end.solved.expected)) for end in (least, most)
+    )
     own = problem.caps.amount
     high = max(high, low, own or 0.0)
     # At the very least, no rate is free to move and so there is no marginal cost.
@@ -99,13 +99,13 @@ def trace_frontier(
 ) -> Frontier:
     """The best plan at each of increasing budgets. `optimum` is that at the problem's own."""
     own = problem.caps.amount if optimum else None
-    known = [optimum._rates] if optimum else []
+    known = [optimum.solved.rates] if optimum else []
     chosen = next((i for i, x in enumerate(amounts) if own and abs(x / own - 1) < 1e-12), None)
     harmless = 0.0  # The least budget with which no group's deaths need rise.
     if NoGroupWorseOff() in problem.requirements:
         least = problem.with_fewer_starts(3).cheapest()
         harmless = least.budget or 0.0
-        known = [*known, least._rates]
+        known = [*known, least.solved.rates]
 
     def solve(one: Formulation, warm_starts: Sequence[np.ndarray]) -> Allocation:
         cut = (one.caps.amount or 0.0) * (1 + TOLERANCE) < harmless
@@ -122,7 +122,7 @@ def trace_frontier(
     # A plan for less money is also a plan for more, so a worse point was a local minimum.
     for i in range(1, len(points)):
         if points[i].objective > points[i - 1].objective and amounts[i - 1] >= harmless:
-            points[i] = problems[i].optimum([points[i - 1]._rates])
+            points[i] = problems[i].optimum([points[i - 1].solved.rates])
     return Frontier(tuple(points), chosen)
 
 
@@ -136,17 +136,21 @@ def value_of_information(problem: Formulation, optimum: Allocation) -> Informati
             "at least two for the optimiser and as many held out."
         )
     evaluator = replace(problem.evaluator, own=problem.evaluator.held_out[:count])
-    before = evaluator.follow(problem.coefficients, optimum._rates, evaluator.own)
+    before = evaluator.follow(problem.coefficients, optimum.solved.rates, evaluator.own)
     # Move each bound so that the plan has exactly the room on these draws that it had on its own.
     expected = evaluator.named(before.mean(axis=0))
     rows = [
-        LinearConstraint(r.terms, r.bound + r.level(expected) - r.level(optimum._expected), r.scale)
+        LinearConstraint(
+            r.terms, r.bound + r.level(expected) - r.level(optimum.solved.expected), r.scale
+        )
         for r in problem.rows
     ]
-    index = np.arange(count * optimum._rates.size).reshape(count, *problem.space.shape)
+    index = np.arange(count * optimum.solved.rates.size).reshape(count, *problem.space.shape)
     informed = replace(problem, evaluator=evaluator, starts=2)
     variables = Variables.of(problem.low, problem.high, index)
-    plans, solution = informed.solve(informed.nlp(rows, [optimum._rates], variables=variables))
+    plans, solution = informed.solve(
+        informed.nlp(rows, [optimum.solved.rates], variables=variables)
+    )
     after = evaluator.follow(problem.coefficients, plans, evaluator.own)
     old = before[:, -1, 0]
     new = after[:, -1, 0]
@@ -221,9 +225,9 @@ class Frontier:
     def _extras(self) -> list[dict[str, float | None]]:
         extras = []
         for point, before in zip(self.points, (self.points[0], *self.points), strict=False):
-            spent = Caps.spent_by(point.status_quo._expected)
-            usual = point._caps.counting(spent)
-            step = point._beyond(before)
+            spent = Caps.spent_by(point.status_quo.solved.expected)
+            usual = point.caps.counting(spent)
+            step = point.solved.beyond(before.solved)
             averted = -step["infections"].mean
             worthwhile = averted > 1e-6 * point.held_out["infections"].mean
             extras.append(
@@ -300,7 +304,7 @@ class Comparison:
         Args:
             name: The label of one of the plans.
         """
-        return self[name]._beyond(self.baseline)
+        return self[name].solved.beyond(self.baseline.solved)
 
     def to_dict(self) -> Json:
         return {"baseline": self.baseline.to_dict(False), "rows": list(map(self._row, self))}
@@ -363,8 +367,8 @@ class Comparison:
             "name": name,
             "refused": None,
             "feasible": all(_meets(other, row) for row in self._rows),
-            "extra": as_dicts(self.extra(name)),
-            "probability_baseline_better": self.baseline._chance_to_beat(other),
+            "extra": as_json(self.extra(name)),
+            "probability_baseline_better": self.baseline.solved.chance_to_beat(other.solved),
             "money_moved": float(np.abs(_shares(other) - _shares(self.baseline)).sum() / 2),
             **other.to_dict(paths=False),
         }
@@ -376,7 +380,7 @@ def _shares(outcome: Outcome) -> np.ndarray:
 
 
 def _meets(outcome: Outcome, row: LinearConstraint) -> bool:
-    if row.excess(outcome._expected) > TOLERANCE:
+    if row.excess(outcome.solved.expected) > TOLERANCE:
         return False
     return not (row.held_out and _more_deaths(outcome))
 

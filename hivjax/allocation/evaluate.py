@@ -18,7 +18,7 @@ from hivjax.allocation.costs import Cost, spending_rate
 from hivjax.allocation.objective import OUTCOMES, Coefficients, Objective, accrual, weighted_outputs
 from hivjax.core import Curve, Ensemble, Flow, Model, Programme, State
 from hivjax.core.backend.compile import compiled
-from hivjax.core.backend.devices import in_threads, platform
+from hivjax.core.backend.devices import in_batches, rows_a_call
 from hivjax.core.outputs import Counts, amounts, counts_at
 from hivjax.core.solve import solve
 from hivjax.core.solvers import Solver
@@ -27,9 +27,8 @@ from hivjax.core.utils import ratio
 # Reported numbers come from steps a quarter as long as the search's. With more members than this
 # they are half as long, since the solver's error is then far below that of sampling.
 _MANY_MEMBERS = 256
-# Solves in one call: as many as fit a CPU core's cache, or as fill an accelerator.
+# As many solves as fit a CPU core's cache.
 _CPU_BATCH = 32
-_ACCELERATOR_BATCH = 4096
 _REMEMBERED_BYTES = 100_000_000
 
 
@@ -72,18 +71,15 @@ class Evaluator:
         self, coefficients: Coefficients, plans: np.ndarray | None, members: np.ndarray
     ) -> np.ndarray:
         """Members by years by `columns`, under one plan, one for each, or none: the status quo."""
-        count = len(members)
-        size = self._batch_size
         rates = np.zeros(self.space.shape) if plans is None else plans
         rates = rates * self.ratios[members, None]
         program = self._program
-        batches = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
         planned = np.array(plans is not None)
-        found = in_threads(
+        return in_batches(
             lambda rows: np.asarray(program(coefficients, members[rows], rates[rows], planned)),
-            list(batches),
+            len(members),
+            self._batch_size,
         )
-        return np.concatenate(found)[:count]
 
     def on_own_draws(
         self, coefficients: Coefficients, plans: Sequence[np.ndarray], few: bool = False
@@ -166,9 +162,8 @@ class Evaluator:
 
     @property
     def _batch_size(self) -> int:
-        if platform() != "cpu":
-            return _ACCELERATOR_BATCH
-        return min(_CPU_BATCH, max(8, len(self.members)))
+        count = max(8, len(self.members))
+        return rows_a_call(max(count, _CPU_BATCH), on_a_cpu=min(count, _CPU_BATCH))
 
     @cached_property
     def _program(self) -> Callable[..., PyTree]:

@@ -17,19 +17,19 @@ from hivjax.allocation.controls import COST, DecisionSpace, Variables
 from hivjax.allocation.costs import Caps, Cost
 from hivjax.allocation.evaluate import Evaluator, columns, trajectories
 from hivjax.allocation.objective import Coefficients, Objective, tail_mean
-from hivjax.allocation.results import Allocation, Infeasible, Outcome, figure
+from hivjax.allocation.results import Allocation, Infeasible, Outcome, Solved
 from hivjax.core import Ensemble, Programme
 from hivjax.core.backend.compile import compiled
-from hivjax.core.backend.devices import device_map, in_threads, platform
+from hivjax.core.backend.devices import device_map, in_threads, rows_a_call
 from hivjax.core.gradients import check_gradient
 from hivjax.core.solvers import Solver
 from hivjax.core.utils import Numbers
 from hivjax.errors import HivjaxWarning, SolveError
 from hivjax.optim import auglag, multistart
 from hivjax.optim.multistart import NLP, TOLERANCE, Solution
+from hivjax.text import figure
 
 _ROWS = 64  # A program's rows are padded to a multiple of this, so that most share compiled code.
-_ACCELERATOR_BATCH = 8
 _FEW_DRAWS = 8
 
 
@@ -107,7 +107,7 @@ class Formulation:
 
     @cached_property
     def requirement_rows(self) -> list[LinearConstraint]:
-        usual = self.status_quo._expected
+        usual = self.status_quo.solved.expected
         return [row for one in self.requirements for row in one.limits(self.space, usual)]
 
     @property
@@ -121,15 +121,14 @@ class Formulation:
         judged = evaluator.on_held_out_draws(self.coefficients, plan)
         if not (np.isfinite(own).all() and np.isfinite(judged).all()):
             raise SolveError("The equations could not be solved under the plan. Lower its rates.")
-        return Outcome._of(
-            self.space,
-            evaluator.named(judged),
+        expected = evaluator.named(own.mean(axis=0))
+        rates = self.current if plan is None else np.array(plan)
+        draws = len(evaluator.own), len(evaluator.held_out)
+        return Outcome(
             objective=tail_mean(own[:, -1, 0], self.objective.tail),
-            cost=float((expected := evaluator.named(own.mean(axis=0)))[COST][-1]),
+            cost=float(expected[COST][-1]),
             warnings=self.warnings,
-            _rates=self.current if plan is None else np.array(plan),
-            _expected=expected,
-            _draws=(len(evaluator.own), len(evaluator.held_out)),
+            solved=Solved.of(self.space, rates, expected, evaluator.named(judged), draws),
             _status_quo=None if plan is None else self.status_quo,
         )
 
@@ -198,9 +197,9 @@ class Formulation:
         if self.nlp(self.rows, warm_starts).has_feasible_sample():
             return []
         least = self.cheapest()
-        if not self.nlp(self.rows, [least._rates]).has_feasible_sample():
+        if not self.nlp(self.rows, [least.solved.rates]).has_feasible_sample():
             raise self._too_little(least)
-        return [least._rates]
+        return [least.solved.rates]
 
     def cheapest(self) -> Allocation:
         """The plan that meets the requirements on the least budget of this shape."""
@@ -210,7 +209,7 @@ class Formulation:
         if not nlp.has_feasible_sample():
             nlp = program([self._feasible_at_any_cost()])
         plans, solution = self.solve(nlp)
-        spent = Caps.spent_by(self.outcome(plans[0])._expected)
+        spent = Caps.spent_by(self.outcome(plans[0]).solved.expected)
         least = replace(self, caps=sized.caps.resized(sized.caps.needed_for(spent)))
         return replace(least._allocation(plans, solution), marginal_cost=None)
 
@@ -257,7 +256,7 @@ class Formulation:
     def _reach(self) -> np.ndarray:
         """For each control, the people with HIV in the groups that it serves."""
         space = self.space
-        usual = self.status_quo._expected
+        usual = self.status_quo.solved.expected
         people = [usual[key].mean() for key in space.totals_by_group("people with HIV").values()]
         return (space.cells_served @ space.strata.membership > 0) @ people
 
@@ -297,7 +296,7 @@ class Formulation:
         x = example.variables.origin
         rows = example.used
         if (shape := (len(x), len(rows))) not in evaluator.searches:
-            size = 1 if platform() == "cpu" else _ACCELERATOR_BATCH
+            size = rows_a_call(self.starts, on_a_cpu=1)
             starts = multistart.stacked([auglag.Start(x, rows, 0.0, rows, x)], size)
             held = evaluator.members.take(evaluator.own), self.space, evaluator.solver
             program = compiled(local_searches, held, example, starts)
@@ -311,7 +310,7 @@ class Formulation:
         for i, row in enumerate(rows):
             if row.held_out:
                 ((_, column, _),) = row.terms
-                usual = self.status_quo._final[column].mean()
+                usual = self.status_quo.solved.final[column].mean()
                 excess[i] = (judged[column][:, -1].mean() - usual) / (usual or 1.0)
         return excess
 
@@ -321,8 +320,10 @@ class Formulation:
         if nlp.objective(nlp.evaluate(solution.x)) <= 1 + TOLERANCE:
             return plans[0]
         nearest = self.outcome(plans[0])
-        usual = self.status_quo._expected
-        reached = [one.reached(self.space, nearest._expected, usual) for one in self.requirements]
+        usual = self.status_quo.solved.expected
+        reached = [
+            one.reached(self.space, nearest.solved.expected, usual) for one in self.requirements
+        ]
         raise Infeasible(
             f"No budget gives {self._wanted}. The nearest plan reaches {' and '.join(reached)}, "
             f"at a cost of {figure(nearest.cost)}. Ask for less, allow more time, or raise "
@@ -331,7 +332,7 @@ class Formulation:
         )
 
     def _too_little(self, least: Allocation) -> Infeasible:
-        spent, usual = (Caps.spent_by(one._expected) for one in (least, self.status_quo))
+        spent, usual = (Caps.spent_by(one.solved.expected) for one in (least, self.status_quo))
         reason = f"with {self._wanted}"
         if not self.requirements:
             reason = "as nobody is taken off a programme to save money"
@@ -373,7 +374,7 @@ class Formulation:
             evidence=evidence,
             marginal_cost=float(amount / gain) if binds and amount else None,
             assumptions=self._assumptions(),
-            _caps=self.caps,
+            caps=self.caps,
         )
 
     def _assumptions(self) -> tuple[str, ...]:

@@ -29,16 +29,18 @@ from hivjax.allocation.formulate import Formulation
 from hivjax.allocation.objective import Objective, as_objective, minimising
 from hivjax.allocation.results import Allocation, Infeasible, Outcome
 from hivjax.core import Ensemble, Model, Progress, no_progress
+from hivjax.core.accuracy import refined_until
 from hivjax.core.knots import stopping_at_knots
 from hivjax.core.simulation import base_model
 from hivjax.core.solvers import solver_named
 from hivjax.core.utils import as_floats
-from hivjax.errors import InputError, SolveError, warn
+from hivjax.errors import InputError, warn
 
 _USUAL_DRAWS = 32
 # A search's own solve may be this far out at the extreme plans. The finer one corrects its limits,
 # and near an optimum an error in the gradient costs only its square.
 _ROUGHEST = 1e-2
+_MAX_REFINEMENT = 64
 _PROBES = 4
 _MAX_STARTS = _MAX_BUDGETS = 1000
 
@@ -210,7 +212,7 @@ class Problem:
         else:
             listed = sorted(set(np.ravel(as_floats("budgets", budgets)).tolist()))
             limits.count("The number of budgets", len(listed), 1, _MAX_BUDGETS)
-            usual = problem.caps.counting(Caps.spent_by(self.status_quo._expected))
+            usual = problem.caps.counting(Caps.spent_by(self.status_quo.solved.expected))
             unit = usual if self._budget and self._budget.relative else 1.0
             amounts = [limits.number("A budget", amount) * unit for amount in listed]
         try:
@@ -250,7 +252,7 @@ class Problem:
             return Comparison(baseline, {" and ".join(map(str, own)): self.solve()})
         problems = [self._with((*targets, one)) for one in constraints]
         fair = analyses.optima(
-            problems, [baseline._rates], partial(self._progress, "Pricing equity")
+            problems, [baseline.solved.rates], partial(self._progress, "Pricing equity")
         )
         return Comparison(baseline, dict(zip(map(str, constraints), fair, strict=True)))
 
@@ -280,7 +282,7 @@ class Problem:
         problems = [self._costing(unit_cost) for unit_cost in variants.values()]
         optimum = self.solve()
         report = partial(self._progress, "Varying the costs")
-        plans = analyses.optima(problems, [optimum._rates], report)
+        plans = analyses.optima(problems, [optimum.solved.rates], report)
         return Comparison(optimum, dict(zip(map(str, variants), plans, strict=True)))
 
     def value_of_information(self) -> InformationValue:
@@ -329,13 +331,13 @@ class Problem:
     def _optimum(self) -> Allocation:
         problem = self._problem
         known = problem.feasible_plans()  # Any refusal comes before following the rules.
-        known += [rule._rates for rule in self._rules.values()]
+        known += [rule.solved.rates for rule in self._rules.values()]
         self._progress("Optimising", 0.0)
         return problem.optimum(known)
 
     def _without(self, dropped: tuple[Requirement, ...]) -> Allocation:
         kept = tuple(one for one in self._stated.requirements if one not in dropped)
-        known = [plan._rates for plan in (self.solve(), *self._rules.values())]
+        known = [plan.solved.rates for plan in (self.solve(), *self._rules.values())]
         self._progress("Pricing equity", 0.0)
         if (key := repr(kept)) not in self._relaxed:
             self._relaxed[key] = self._with(kept).optimum(known)
@@ -360,7 +362,7 @@ class Problem:
         if not self._budget:
             return problem
         return replace(
-            problem, caps=self._budget.in_money(problem.space, problem.status_quo._expected)
+            problem, caps=self._budget.in_money(problem.space, problem.status_quo.solved.expected)
         )
 
 
@@ -378,17 +380,23 @@ def _ratios_to_mean(rates: np.ndarray) -> np.ndarray:
 
 def _accurate(problem: Formulation) -> Formulation:
     """The problem, with steps that are short enough at its lowest and highest rates."""
-    for _ in range(7):
-        evaluator = problem.evaluator
-        errors = map(problem.solver_error, (problem.low, problem.high))
-        usual = evaluator.follow(problem.coefficients, None, evaluator.own)
-        if np.isfinite(usual).all() and all(error <= _ROUGHEST for error in errors):
+
+    def refined(factor: int) -> Formulation:
+        if factor == 1:
             return problem
-        problem = replace(problem, evaluator=replace(evaluator, solver=evaluator.solver.refined(2)))
-    raise SolveError(
+        solver = problem.evaluator.solver.refined(factor)
+        return replace(problem, evaluator=replace(problem.evaluator, solver=solver))
+
+    def is_accurate(tried: Formulation) -> bool:
+        errors = map(tried.solver_error, (tried.low, tried.high))
+        usual = tried.evaluator.follow(tried.coefficients, None, tried.evaluator.own)
+        return bool(np.isfinite(usual).all()) and all(error <= _ROUGHEST for error in errors)
+
+    failure = (
         "The equations could not be solved accurately over the range of plans. "
         "Lower max_rate, and check the parameters' values and units."
     )
+    return refined_until(refined, is_accurate, 1, _MAX_REFINEMENT, failure)
 
 
 def _probes(problem: Formulation) -> list[np.ndarray]:

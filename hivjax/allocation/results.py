@@ -5,17 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hivjax import comparing
 from hivjax.allocation.controls import COST, OBJECTIVE, SPENT, DecisionSpace, Trajectory
 from hivjax.allocation.costs import Caps
 from hivjax.allocation.objective import OUTCOMES
+from hivjax.comparing import Interval, as_json
 from hivjax.errors import InputError
 from hivjax.json_types import Json
 from hivjax.optim.multistart import Evidence
-from hivjax.text import words
+from hivjax.text import figure, words
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,25 +31,60 @@ _TOTALS = {"objective": OBJECTIVE, "cost": COST} | {name: f"total {name}" for na
 _YEARLY = {"spending": SPENT, "infections": _TOTALS["infections"], "deaths": _TOTALS["deaths"]}
 
 
-class Interval(NamedTuple):
-    """The mean, median and central 95% of some draws: numbers, or lists for a path.
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A plan's numbers, as the searches and the analyses read them.
 
-    It prints as the median and that interval, since a long tail makes the mean unsteady.
+    Attributes:
+        rates: By (period, control).
+        expected: The mean trajectory over the optimiser's draws.
+        final: By column, each held-out draw's last value.
+        paths, yearly: Intervals over the held-out draws, of outputs and of each year's totals.
+        draws: How many the optimiser saw, and how many were held out.
     """
 
-    mean: Any
-    lower: Any
-    median: Any
-    upper: Any
+    space: DecisionSpace
+    rates: np.ndarray
+    expected: Trajectory
+    final: Mapping[str, np.ndarray]
+    paths: Mapping[str, Interval]
+    yearly: Mapping[str, Interval]
+    draws: tuple[int, int]
 
     @classmethod
-    def of(cls, draws: np.ndarray) -> Interval:
-        quantiles = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
-        return cls(draws.mean(axis=0).tolist(), *quantiles.tolist())
+    def of(
+        cls,
+        space: DecisionSpace,
+        rates: np.ndarray,
+        expected: Trajectory,
+        judged: Trajectory,
+        draws: tuple[int, int],
+    ) -> Solved:
+        """Keeps only summaries of the `judged` trajectories, which may be thousands."""
+        final = {name: values[:, -1].copy() for name, values in judged.items()}
+        paths = _intervals({name: judged[name] for name in space.outputs})
+        yearly = _intervals({key: np.diff(judged[name]) for key, name in _YEARLY.items()})
+        return cls(space, rates, expected, final, paths, yearly, draws)
 
-    def __str__(self) -> str:
-        spread = f" ({figure(self.lower)} to {figure(self.upper)})"
-        return figure(self.median) + (spread if self.lower != self.upper else "")
+    @property
+    def totals(self) -> dict[str, np.ndarray]:
+        """The objective, the cost and each harm, by held-out draw."""
+        return {name: self.final[column] for name, column in _TOTALS.items()}
+
+    def by_group(self, *harms: str) -> dict[str, dict[str, np.ndarray]]:
+        """By group and then harm, the total in each held-out draw."""
+        found: dict[str, dict[str, np.ndarray]] = {}
+        for harm in harms:
+            for group, column in self.space.totals_by_group(harm).items():
+                found.setdefault(group, {})[harm] = self.final[column]
+        return found
+
+    def beyond(self, other: Solved) -> dict[str, Interval]:
+        """Its `totals`, less another's."""
+        return comparing.averted(self.totals, other.totals)
+
+    def chance_to_beat(self, other: Solved) -> float:
+        return float(np.mean(self.final[OBJECTIVE] < other.final[OBJECTIVE] * (1 - _TIE)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,33 +100,20 @@ class Outcome:
     objective: float
     cost: float
     warnings: tuple[str, ...]
-    _space: DecisionSpace
-    _rates: np.ndarray
-    _expected: Trajectory  # The mean over the optimiser's draws.
-    _final: Mapping[str, np.ndarray]  # Each held-out draw's last values.
-    _paths: Mapping[str, Mapping[str, Interval]]
-    _draws: tuple[int, int]
+    solved: Solved
     _status_quo: Outcome | None
-
-    @classmethod
-    def _of(cls, space: DecisionSpace, judged: Trajectory, **fields: Any) -> Outcome:
-        """Keeps only summaries of the `judged` trajectories, which may be thousands."""
-        paths = {
-            "paths": _intervals({name: judged[name] for name in space.outputs}),
-            "yearly": _intervals({key: np.diff(judged[name]) for key, name in _YEARLY.items()}),
-        }
-        final = {name: values[:, -1].copy() for name, values in judged.items()}
-        return cls(_space=space, _final=final, _paths=paths, **fields)
 
     @property
     def plan(self) -> dict[str, np.ndarray]:
         """Each planned parameter's value. With several periods it has a row for each."""
-        return self._space.split(self._rates if len(self._rates) > 1 else self._rates[0])
+        return self.solved.space.split(
+            self.solved.rates if len(self.solved.rates) > 1 else self.solved.rates[0]
+        )
 
     @property
     def periods(self) -> tuple[float, ...]:
         """The date from which each row of the plan holds."""
-        return self._space.periods
+        return self.solved.space.periods
 
     @property
     def status_quo(self) -> Outcome:
@@ -98,55 +122,45 @@ class Outcome:
     @property
     def held_out(self) -> dict[str, Interval]:
         """The objective, cost, infections, deaths, life-years lost and final prevalence."""
-        return {name: Interval.of(draws) for name, draws in self._totals().items()}
+        totals = self.solved.totals | {"prevalence": self.solved.final["prevalence"]}
+        return {name: Interval.of(draws) for name, draws in totals.items()}
 
     @property
     def averted(self) -> dict[str, Interval]:
         """The status quo's harms less this plan's, draw by draw."""
-        return {k: v for k, v in self.status_quo._beyond(self).items() if k != "cost"}
+        gains = self.status_quo.solved.beyond(self.solved)
+        return {name: gain for name, gain in gains.items() if name != "cost"}
 
     @property
     def averted_by_group(self) -> dict[str, dict[str, Interval]]:
         """Infections and deaths averted in each group. A model without groups has one, "all"."""
-        before = self.status_quo._final
-        after = self._final
-        space = self._space
-        found: dict[str, dict[str, Interval]] = {}
-        for outcome in ("infections", "deaths"):
-            for group, column in space.totals_by_group(outcome).items():
-                found.setdefault(group, {})[outcome] = Interval.of(before[column] - after[column])
-        return found
+        usual, ours = (x.solved.by_group("infections", "deaths") for x in (self.status_quo, self))
+        return comparing.averted_by_group(usual, ours)
 
     @property
     def worse_off(self) -> dict[str, list[str]]:
         """The groups whose expected deaths or infections exceed the status quo's, and which do."""
-        before = self.status_quo._final
-        after = self._final
-        found: dict[str, list[str]] = {}
-        for outcome in ("deaths", "infections"):
-            for group, column in self._space.totals_by_group(outcome).items():
-                if after[column].mean() > before[column].mean() * (1 + _UNCHANGED):
-                    found.setdefault(group, []).append(outcome)
-        return found
+        usual, ours = (x.solved.by_group("deaths", "infections") for x in (self.status_quo, self))
+        return comparing.worse_off(usual, ours, _UNCHANGED)
 
     @property
     def probability_beats_status_quo(self) -> float:
-        return self._chance_to_beat(self.status_quo)
+        return self.solved.chance_to_beat(self.status_quo.solved)
 
     @property
     def spending(self) -> dict[str, float]:
         """Mean undiscounted spending on each programme, in each group."""
-        accounts = self._space.accounts
-        return {name: float(self._final[f"{SPENT}.{name}"].mean()) for name in accounts}
+        accounts = self.solved.space.accounts
+        return {name: float(self.solved.final[f"{SPENT}.{name}"].mean()) for name in accounts}
 
     @property
     def final_coverage(self) -> dict[str, Interval]:
         """Each programme's coverage at the end, in all and in each group."""
-        return {name: Interval.of(self._final[name]) for name in self._space.coverages}
+        return {name: Interval.of(self.solved.final[name]) for name in self.solved.space.coverages}
 
     def to_dict(self, paths: bool = True) -> Json:
         """Everything as plain values, ready for JSON. Without `paths`, only totals."""
-        space = self._space
+        space = self.solved.space
         content = {
             "plan": {name: rates.tolist() for name, rates in self.plan.items()},
             "controls": list(space.controls),
@@ -157,35 +171,35 @@ class Outcome:
             ],
             "objective": self.objective,
             "cost": self.cost,
-            "draws": dict(zip(("optimised", "held_out"), self._draws, strict=True)),
-            "held_out": as_dicts(self.held_out),
-            "averted": as_dicts(self.averted),
-            "averted_by_group": {k: as_dicts(v) for k, v in self.averted_by_group.items()},
+            "draws": dict(zip(("optimised", "held_out"), self.solved.draws, strict=True)),
+            "held_out": as_json(self.held_out),
+            "averted": as_json(self.averted),
+            "averted_by_group": as_json(self.averted_by_group),
             "worse_off": self.worse_off,
             "probability_beats_status_quo": self.probability_beats_status_quo,
             "spending": self.spending,
-            "final_coverage": as_dicts(self.final_coverage),
+            "final_coverage": as_json(self.final_coverage),
             "labels": {o.name: o.label for o in space.declared if o.name in space.outputs},
             "warnings": list(self.warnings),
         }
         if paths:
-            content["paths"] = {"time": list(space.years), **as_dicts(self._paths["paths"])}
-            content["yearly"] = {"time": list(space.years[:-1]), **as_dicts(self._paths["yearly"])}
+            content["paths"] = {"time": list(space.years), **as_json(self.solved.paths)}
+            content["yearly"] = {"time": list(space.years[:-1]), **as_json(self.solved.yearly)}
         return content
 
     def to_pandas(self) -> pd.DataFrame:
         """A row for each period and control. Coverage and spending are the whole plan's."""
         import pandas as pd
 
-        space = self._space
+        space = self.solved.space
         coverage = self.final_coverage
         spending = self.spending
         rows = [
             {
                 "period": period,
                 "control": control,
-                "rate": self._rates[row, column],
-                "status_quo_rate": self.status_quo._rates[row, column],
+                "rate": self.solved.rates[row, column],
+                "status_quo_rate": self.status_quo.solved.rates[row, column],
                 "final_coverage": coverage[output].mean if output else None,
                 "spending": spending[account] if account else None,
             }
@@ -205,8 +219,8 @@ class Outcome:
 
     def _paragraphs(self) -> list[list[str]]:
         rates = [["", "status quo", *(f"from {date:g}" for date in self.periods)]]
-        for i, name in enumerate(self._space.controls):
-            row = (self.status_quo._rates[0, i], *self._rates[:, i])
+        for i, name in enumerate(self.solved.space.controls):
+            row = (self.status_quo.solved.rates[0, i], *self.solved.rates[:, i])
             rates.append([name, *(f"{rate:.4g}" for rate in row)])
         totals = [["", "status quo", "plan", "averted"]]
         averted = self.averted
@@ -218,20 +232,20 @@ class Outcome:
         return [opening, aligned(rates), self._basis() + aligned(totals), self._group_table()]
 
     def _headline(self) -> str:
-        means = "Expected objective" if self._draws[0] > 1 else "Objective"
+        means = "Expected objective" if self.solved.draws[0] > 1 else "Objective"
         return f"{means} {figure(self.objective)} at a cost of {figure(self.cost)}"
 
     def _who_loses(self) -> list[str]:
         averted = self.averted_by_group
         lines = []
         for group, outcomes in self.worse_off.items():
-            who = words(group).lower() if self._space.groups else "everybody together"
+            who = words(group).lower() if self.solved.space.groups else "everybody together"
             rises = [f"{_negated(averted[group][name])} more {name}" for name in outcomes]
             lines.append(f"Worse off than under the status quo: {who}, with {' and '.join(rises)}.")
         return lines
 
     def _basis(self) -> list[str]:
-        optimised, held_out = self._draws
+        optimised, held_out = self.solved.draws
         which = f"{held_out:,} held-out" if held_out else f"the optimiser's own {optimised}"
         text = (
             f"Medians and 95% intervals over {which} draws. "
@@ -241,25 +255,14 @@ class Outcome:
 
     def _group_table(self) -> list[str]:
         """With the means too, as those are what `worse_off` and `NoGroupWorseOff` are about."""
-        means = max(self._draws) > 1
+        means = max(self.solved.draws) > 1
         table = [["averted", "infections", "deaths"]]
         if means:
             table[0] += ["mean infections", "mean deaths"]
         for group, averted in self.averted_by_group.items():
             expected = [figure(one.mean) for one in averted.values()] if means else []
             table.append([words(group).lower(), *map(str, averted.values()), *expected])
-        return aligned(table) if self._space.groups else []
-
-    def _totals(self) -> dict[str, np.ndarray]:
-        return {k: self._final[v] for k, v in (_TOTALS | {"prevalence": "prevalence"}).items()}
-
-    def _beyond(self, other: Outcome) -> dict[str, Interval]:
-        mine = self._totals()
-        theirs = other._totals()
-        return {k: Interval.of(mine[k] - theirs[k]) for k in mine if k != "prevalence"}
-
-    def _chance_to_beat(self, other: Outcome) -> float:
-        return float(np.mean(self._final[OBJECTIVE] < other._final[OBJECTIVE] * (1 - _TIE)))
+        return aligned(table) if self.solved.space.groups else []
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -275,15 +278,15 @@ class Allocation(Outcome):
     evidence: Evidence
     marginal_cost: float | None
     assumptions: tuple[str, ...]
-    _caps: Caps
+    caps: Caps
 
     @property
     def budget(self) -> float | None:
         """In money: the total, or else the sum of the yearly caps."""
-        return self._caps.amount
+        return self.caps.amount
 
     def to_dict(self, paths: bool = True) -> Json:
-        yearly = [cap if math.isfinite(cap) else None for cap in self._caps.yearly.tolist()]
+        yearly = [cap if math.isfinite(cap) else None for cap in self.caps.yearly.tolist()]
         content = super().to_dict(paths) | {
             "budget": self.budget,
             "yearly_budget": yearly if set(yearly) != {None} else None,
@@ -301,9 +304,9 @@ class Allocation(Outcome):
 
     def _headline(self) -> str:
         line = super()._headline()
-        if math.isfinite(self._caps.total):
-            line += f", within a budget of {figure(self._caps.total)}"
-        if np.isfinite(self._caps.yearly).any():
+        if math.isfinite(self.caps.total):
+            line += f", within a budget of {figure(self.caps.total)}"
+        if np.isfinite(self.caps.yearly).any():
             line += ", within each year's cap"
         return line
 
@@ -336,19 +339,6 @@ def _negated(interval: Interval) -> Interval:
 def cautions(plans: Iterable[Outcome]) -> list[str]:
     """The lines that come first where these plans are printed."""
     return list(dict.fromkeys(f"Warning: {text}" for plan in plans for text in plan.warnings))
-
-
-def as_dicts(intervals: Mapping[str, Interval]) -> dict[str, Json]:
-    return {name: interval._asdict() for name, interval in intervals.items()}
-
-
-def figure(value: Any) -> str:
-    """A number to read: whole from a thousand up, and four digits below."""
-    if isinstance(value, list):
-        return f"[{', '.join(map(figure, value))}]"
-    if value is None:
-        return ""
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 def aligned(rows: list[list[str]]) -> list[str]:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from hivjax.core import DelayModel, Model, State
-from hivjax.core.model import net_change
+from hivjax.core.moment import Moment
 from hivjax.core.utils import Numbers, ratio
 from hivjax.errors import SolveError
 
@@ -78,8 +78,7 @@ class People(eqx.Module):
 
     def change(self, model: Model, t: Array, people: Array) -> Array:
         """The derivative of a flattened state."""
-        y = self.complete(model, people)
-        return self.flatten(net_change(y, model.flows(t, y)))
+        return self.flatten(Moment.of(model, t, self.complete(model, people)).change())
 
     def point(self, y: State) -> Array:
         return self.flatten(y) / self.unit

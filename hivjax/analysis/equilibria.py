@@ -15,7 +15,8 @@ from hivjax.analysis.coordinates import NEGLIGIBLE, People, Proportions, interio
 from hivjax.analysis.reproduction import generation_ratio, matrices
 from hivjax.analysis.steady import MAX_UNKNOWNS, SteadyStates
 from hivjax.core import Curve, DelayModel, Model
-from hivjax.core.model import net_change, strata_of
+from hivjax.core.model import strata_of
+from hivjax.core.moment import Moment
 from hivjax.core.utils import ratio
 
 
@@ -145,7 +146,7 @@ def _delay_jacobians(equations: Any, z: Any) -> tuple[Array, Array]:
     def change(people: Array, people_then: Array) -> Array:
         y = layout.complete(model, people)
         y_then = layout.complete(model, people_then)
-        return layout.flatten(net_change(y, model.delayed_flows(equations.time, y, model, y_then)))
+        return layout.flatten(Moment.of(model, equations.time, y, y_then).change())
 
     people = layout.people(model, z)
     return jax.jacfwd(change, argnums=(0, 1))(people, people)

@@ -13,6 +13,7 @@ from jax import Array
 from hivjax import limits
 from hivjax.analysis.reproduction import basic_number, zero_of
 from hivjax.core import Curve, Model, Progress
+from hivjax.core.backend.devices import batches, rows_a_call
 from hivjax.core.gradients import check_gradient
 from hivjax.core.simulation import run_with
 from hivjax.core.solvers import Solver
@@ -130,9 +131,9 @@ class Response(eqx.Module):
         """The output for each row of factors, with a column for each time."""
         limits.at_most("runs", len(rows), limits.SENSITIVITY_RUNS)
         results = []
-        for first in range(0, len(rows), BATCH):
-            progress(f"Running {len(rows):,} variants", first / len(rows))
-            batch = np.resize(rows[first : first + BATCH], (BATCH, len(self.names)))
+        for places in batches(len(rows), rows_a_call(len(rows), BATCH)):
+            progress(f"Running {len(rows):,} variants", places[0] / len(rows))
+            batch = rows[places]
             outputs, conditions = jax.tree.map(np.asarray, _batch(self, batch))
             for wording, holds in conditions.items():
                 if not holds.all():

@@ -43,7 +43,7 @@ class Explorer:
         self.run = run
         self.saved = SavedScenarios(run.path)
         self._planner = run.planner()
-        results = run._results
+        results = run.results
         self.title = results.title
         self.cautions = results.opening_cautions
         self.has_smaller_misses = bool(results.smaller_misses)

@@ -15,13 +15,14 @@ def command(
     """Show what a study would fit, and flag what disagrees, before any fit. It takes seconds."""
     run.check_one_source(study, country, spectrum)
 
-    from hivjax.study import Study, check_study
+    from hivjax.study import check_study
+    from hivjax.study.inputs import opened, opened_country
 
     keys = {"estimates": estimates}
     if country is None:
-        found = check_study(Study._opened(str(study or spectrum), keys, is_spectrum=bool(spectrum)))
+        found = check_study(opened(str(study or spectrum), keys, is_spectrum=bool(spectrum)))
     else:
-        found = check_study(Study._opened_country(country, keys))
+        found = check_study(opened_country(country, keys))
     if json:
         console.print_json(found.to_dict())
         return

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +15,6 @@ from hivjax.errors import InputError, unknown_name
 if TYPE_CHECKING:
     from hivjax.allocation import Allocation, Bounds, Budget, Cost, Objective, Target
     from hivjax.core import Ensemble, Model
-
-_TARGET = re.compile(r"\s*([^<>]+?)\s*([<>])=\s*([^x@\s]+)\s*(x?)\s*(?:@(.+))?")
 
 
 def command(
@@ -252,17 +249,16 @@ def _bounds(given: flags.Texts) -> list[Bounds]:
 
 def _target(text: str) -> Target:
     from hivjax.allocation import Target
+    from hivjax.data.parsing.targets import read_target
 
-    if not (parts := _TARGET.fullmatch(text)):
+    written = read_target(text)
+    if not written or written.is_percent:
         raise InputError(
             f"Cannot read --target '{text}'. Write it, in quotes, like 'art_coverage>=0.95' "
             "or 'incidence<=0.5x@2035'."
         )
-    output, side, level, times, date = parts.groups()
-    level = _number("--target", level)
-    by = _number("--target", date) if date else None
-    at_most, at_least = (level, None) if side == "<" else (None, level)
-    return Target(output, at_most=at_most, at_least=at_least, by=by, relative=bool(times))
+    side = {"at_most" if written.is_ceiling else "at_least": written.level}
+    return Target(written.name, **side, by=written.date, relative=written.is_multiple)
 
 
 def _number(flag: str, text: str) -> float:

@@ -86,13 +86,12 @@ def run_and_print(
         with progress() as show:
             show("Reading the study", 0.0)
             from hivjax.study import Study, run_study
+            from hivjax.study.inputs import opened, ready
 
             if country is not None:
                 chosen = Study.of_country(country, **changes)
             else:
                 model = changes.pop("model")
-                chosen = Study._opened(
-                    str(study or spectrum), changes, model, bool(spectrum)
-                )._ready()
+                chosen = ready(opened(str(study or spectrum), changes, model, bool(spectrum)))
             run = run_study(chosen, out, progress=show, **arguments)
         print_run(run, json)

@@ -25,7 +25,8 @@ from hivjax.core.backend.compile import QUICKLY, checks_as_nan
 from hivjax.core.backend.jaxpr import constants_in
 from hivjax.core.curves import Curve
 from hivjax.core.delay import DelayModel
-from hivjax.core.model import Model, Parameter, State, net_change, strata_of, with_fields
+from hivjax.core.model import Model, Parameter, State, strata_of, with_fields
+from hivjax.core.moment import Moment
 from hivjax.core.outputs import amounts, outputs_of
 
 # Every stored fingerprint rests on these points, and on how `_probe` uses them. Keep them.
@@ -76,25 +77,21 @@ def difference(stored: Fingerprint, present: Fingerprint) -> str | None:
 
 def _equations(model: Model, t: Array, y: State, y_then: State) -> dict[str, PyTree]:
     """All that a model computes, each part under the words that a message gives it."""
-    now = model.at(t)
-    y, y_then = ({name: state[name] for name in model.compartments} for state in (y, y_then))
+    moment = Moment.of(model, t, y, y_then)
     found: dict[str, PyTree] = {_INITIAL_STATE: model.first_state()}
-    if isinstance(model, DelayModel) and isinstance(now, DelayModel):
-        flows = now.delayed_flows(t, y, model.at(t - model.delay), y_then)
+    if isinstance(model, DelayModel):
         found["its history"] = model.state_before_start(model.start - t % model.delay)
-    else:
-        flows = now.flows(t, y)
-    counts = amounts(now, t, y, flows)
+    counts = amounts(*moment)
     outputs = {
         name: (counts[name], counts.get(output.per or ""), output.cumulative)
         for name, output in outputs_of(model).items()
     }
     return {
         **found,
-        **{f"the flows of '{name}'": change for name, change in net_change(y, flows).items()},
+        **{f"the flows of '{name}'": change for name, change in moment.change().items()},
         **{f"the output '{name}'": value for name, value in outputs.items()},
         "its breakpoints": list(model.breakpoints()),
-        "its requirements": list(now.requirements().values()),
+        "its requirements": list(moment.model.requirements().values()),
     }
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from hivjax.core.model import HIV_DEATHS, INFECTIONS, Flow, Model, State, strata_of
+from hivjax.core.moment import Moment
 from hivjax.core.strata import Strata
 from hivjax.core.utils import ratio
 from hivjax.errors import InputError, unknown_name
@@ -161,11 +162,9 @@ def no_totals(model: Model, t: Array, y: State, flows: Sequence[Flow]) -> Counts
 
 def counts_at(model: Model, t: Array, y: State) -> Counts:
     """The outputs that are not cumulative, for a model whose curves are still curves."""
-    now = model.at(t)
-    ordered = {name: y[name] for name in model.compartments}
-    flows = now.flows(t, ordered)
-    found = amounts(now, t, ordered, flows)
-    outputs = _outputs(model, flows)
+    moment = Moment.of(model, t, y)
+    found = amounts(*moment)
+    outputs = _outputs(model, moment.flows)
     return {name: found[name] for name, output in outputs.items() if not output.cumulative}
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from hivjax.core.backend.jaxpr import vmap_last_axis
 from hivjax.core.delay import DelayModel, delay_of, method_of_steps
 from hivjax.core.ensemble import Ensemble
 from hivjax.core.knots import Knots, joined, knots_by_field, with_distinct_knots
-from hivjax.core.model import Model, State, net_change
+from hivjax.core.model import Model, State
+from hivjax.core.moment import Moment
 from hivjax.core.outputs import Integrands, cumulative_rates_by_layout, over_cells
 from hivjax.core.solvers import Solver, take_rows
 from hivjax.core.utils import is_traced
@@ -86,15 +87,9 @@ def _integrate(
     `apply` turns a function of (model, t, ...) into one of (t, ...), for one model or many.
     """
 
-    def derivative(member: Any, t: Array, z: PyTree, lagged: PyTree = None) -> PyTree:
-        now = member.at(t)
-        y = {name: z[0][name] for name in member.compartments}
-        if lagged is None:
-            flows = now.flows(t, y)
-        else:
-            y_then = {name: lagged[0][name] for name in member.compartments}
-            flows = now.delayed_flows(t, y, member.at(t - member.delay), y_then)
-        return net_change(y, flows), integrands(now, t, y, flows)
+    def derivative(member: Model, t: Array, z: PyTree, lagged: PyTree = None) -> PyTree:
+        moment = Moment.of(member, t, z[0], None if lagged is None else lagged[0])
+        return moment.change(), integrands(*moment)
 
     def with_zero_totals(member: Model, t: Array, y: State) -> PyTree:
         return y, jax.tree.map(jnp.zeros_like, derivative(member, t, (y, None))[1])

@@ -8,12 +8,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from hivjax.data.demography import SERIES, Demography, build_demography
 from hivjax.data.formats.sheets import Sheet, read_sheets
-from hivjax.data.formats.text import fold
+from hivjax.data.formats.text import File, fold
 from hivjax.data.observation import INDICATORS, Observation, Observations
 from hivjax.data.overlap import (
     counts_at_other_ages,
@@ -44,7 +43,7 @@ _DEMOGRAPHY_TITLE = re.compile(r"urban_share|(?:men|males?)(?:_aged)?_(?:15|49)(
 
 
 def read_data(
-    source: str | Path | pd.DataFrame,
+    source: File | pd.DataFrame,
     *,
     country: str | None = None,
     indicator: str | None = None,
@@ -91,7 +90,7 @@ def read_data(
     )
     context.indicator = indicator and context.indicator_named(indicator).indicator
     model_ages = None if context.by_age else age_group(ages)
-    if isinstance(source, str | Path) and is_spectrum(source):
+    if isinstance(source, File) and is_spectrum(source):
         return read_spectrum(source, context)
     sheets = read_sheets(source, encoding=encoding)
     unused = deepcopy(context)
@@ -120,7 +119,7 @@ def read_data(
 
 
 def read_demography(
-    path: str | Path | pd.DataFrame, *, country: str | None = None, encoding: str | None = None
+    path: File | pd.DataFrame, *, country: str | None = None, encoding: str | None = None
 ) -> Demography:
     """Read a country's population by sex and its urban share, from CSV, TSV, xlsx or a DataFrame.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hivjax.funding.dynamics import ELIGIBLE, FIRST, MEAN, Supply
 from hivjax.funding.epidemic import JANUARY, Epidemic, TerminalValue, discounting
-from hivjax.funding.outcomes import Accounts, OutcomeFunction, Prices, quantities
+from hivjax.funding.outcomes import Accounts, OutcomeFunction, Outcomes, Prices, quantities
 from hivjax.funding.portfolio import Portfolio, drawn, padded
 from hivjax.funding.settings import Settings
 from hivjax.funding.simulator import Trajectory
@@ -136,6 +136,10 @@ class Baseline:
             accounts=accounts,
             refinement=self.refinement,
         )
+
+    def todays_outcomes(self, outputs: Sequence[str] = ()) -> Outcomes:
+        """Those of today's spending, with treatment as it is needed."""
+        return self.outcomes(self.today, self.treats, outputs)
 
     def quantities(self, spending: np.ndarray) -> np.ndarray:
         """By (period, draw, programme), what spending buys, relative to today's."""

@@ -7,7 +7,7 @@ import numpy as np
 from hivjax.funding.baseline import Baseline
 
 
-class Budget(NamedTuple):
+class SpendingCaps(NamedTuple):
     """The money that a plan may spend.
 
     Attributes:
@@ -21,7 +21,7 @@ class Budget(NamedTuple):
     pro_rata: np.ndarray
 
     @classmethod
-    def of(cls, baseline: Baseline) -> "Budget":
+    def of(cls, baseline: Baseline) -> "SpendingCaps":
         """A relative budget of f is today + (f − 1) × the money exposed, which may be a donor's."""
         settings = baseline.settings
         today = baseline.today
@@ -52,5 +52,5 @@ class Budget(NamedTuple):
         return cls(caps, total, share * pro_rata)
 
     @classmethod
-    def unlimited(cls, baseline: Baseline) -> "Budget":
+    def unlimited(cls, baseline: Baseline) -> "SpendingCaps":
         return cls(np.full(len(baseline.today), np.inf), np.inf, baseline.today)

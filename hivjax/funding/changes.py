@@ -9,7 +9,8 @@ from hivjax.errors import InputError
 from hivjax.funding.baseline import Baseline
 from hivjax.funding.dynamics import ELIGIBLE, FIRST, headroom
 from hivjax.funding.epidemic import JANUARY
-from hivjax.funding.settings import EVERY_PROGRAMME, Change, Settings
+from hivjax.funding.programmes import EVERY_PROGRAMME, Change
+from hivjax.funding.settings import Settings
 from hivjax.funding.simulator import Trajectory
 
 # A coverage is met if it is within this of what was asked.

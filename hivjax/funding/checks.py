@@ -6,7 +6,8 @@ from collections.abc import Iterable, Iterator
 from hivjax import limits
 from hivjax.data.formats.text import fold
 from hivjax.data.parsing.units import Multiple, as_percent, as_percent_of_today
-from hivjax.funding.settings import EVERY_PROGRAMME, TOTAL_ALONE, Change, Programme, Settings
+from hivjax.funding.programmes import EVERY_PROGRAMME, Change, ProgrammeSection
+from hivjax.funding.settings import TOTAL_ALONE, Settings
 from hivjax.section import Keys, Mistake
 
 # No budget is so many times today's, and from the second figure on it is more likely money.
@@ -183,7 +184,7 @@ def _in_programmes(settings: Settings) -> Iterator[Mistake]:
             yield Mistake(("programmes", name, key), text)
 
 
-def _in_programme(settings: Settings, programme: Programme) -> Iterator[tuple[str, str]]:
+def _in_programme(settings: Settings, programme: ProgrammeSection) -> Iterator[tuple[str, str]]:
     for key in ("spending", "least", "most"):
         amount = getattr(programme, key)
         if _is_trifle(settings, amount):
@@ -203,7 +204,7 @@ def _in_programme(settings: Settings, programme: Programme) -> Iterator[tuple[st
             yield key, f"no programme changes a rate {effect:g}-fold. {as_percent(effect)}"
 
 
-def _is_beyond_use(programme: Programme | None, times: float) -> bool:
+def _is_beyond_use(programme: ProgrammeSection | None, times: float) -> bool:
     """Whether a multiple of today's money is absurd. A programme that reaches few can well grow."""
     can_grow = programme and programme.coverage is not None and programme.coverage * times <= 1
     return times > MAX_MULTIPLE and _is_typed(times) and not can_grow

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -13,13 +13,13 @@ from hivjax.core.accuracy import refined_until
 from hivjax.errors import InputError
 from hivjax.funding import search
 from hivjax.funding.baseline import Baseline
-from hivjax.funding.budget import Budget
+from hivjax.funding.budget import SpendingCaps
 from hivjax.funding.changes import scheduled, unmet_changes
 from hivjax.funding.epidemic import Epidemic
 from hivjax.funding.feasible import FeasibleSet
 from hivjax.funding.goals import Goal, Goals, WeightedSum, harms
 from hivjax.funding.need import Spending, protected_pro_rata, settled
-from hivjax.funding.portfolio import PADDING, reaches_nobody
+from hivjax.funding.portfolio import padded, reaches_nobody
 from hivjax.funding.program import PlanProgram
 from hivjax.funding.results import UNCHANGED, Future, Plan, future_of, status_quo_of
 from hivjax.funding.revision import revised
@@ -107,8 +107,8 @@ class Decision:
         return status_quo_of(self.held_out)
 
     @cached_property
-    def budget(self) -> Budget:
-        return Budget.of(self.held_out)
+    def budget(self) -> SpendingCaps:
+        return SpendingCaps.of(self.held_out)
 
     @cached_property
     def usual_spending(self) -> Spending:
@@ -131,7 +131,7 @@ class Decision:
     @cached_property
     def plan(self) -> Plan:
         key = f"{self.settings!r} {self.optimiser}"
-        plan = self.uncut.get(key) or self.accurately(lambda each: each.planned(each.optimum))
+        plan = self.uncut.get(key) or self.accurately(Decision._study_plan)
         if self.settings == revised(self.settings, TODAYS_BUDGET):
             self.uncut.clear()
             self.uncut[key] = plan
@@ -140,7 +140,7 @@ class Decision:
     def best(self, task: str, start: np.ndarray | None = None, goals: Goals | None = None) -> Plan:
         """The best plan from a given start, or for other goals than the study's."""
         return self.accurately(
-            lambda each: each.planned(each.searched(goals or each.goals, task, start))
+            lambda each: each._planned(each.searched(goals or each.goals, task, start))
         )
 
     def accurately(self, plan_for: Callable[[Decision], Plan]) -> Plan:
@@ -159,7 +159,7 @@ class Decision:
     def searched(self, goals: Goals, task: str, start: np.ndarray | None = None) -> Optimum:
         """The least of an objective within the budget and the limits."""
         self.progress(task, 0.0)
-        feasible = FeasibleSet.within_budget(self.held_out)
+        feasible = FeasibleSet.within_budget(self.held_out, self.budget)
         limits = self._group_limits() if self.settings.no_group_worse_off else {}
         outputs = (*goals.outputs, *(key for limit in limits.values() for key in limit.weights))
         goals = Goals(goals.objective, tuple(limits.values()), outputs)
@@ -167,7 +167,7 @@ class Decision:
             start = np.maximum(self.budget.pro_rata, self.held_out.today)
         found = self.minimised(goals, feasible, start, self.usual_spending, task)
 
-        excesses = found.program.rows(found.spending)[1 : 1 + len(limits)]
+        excesses = found.rows[1 : 1 + len(limits)]
         broken = [
             name.replace("_", " ")
             for name, excess in zip(limits, excesses, strict=True)
@@ -186,20 +186,21 @@ class Decision:
     ) -> Optimum:
         """One search over the training draws, whose gain is measured from `usual`."""
         program = PlanProgram(self.training.outcomes, feasible, goals, np.zeros(len(start)))
-        without = self._value(goals.objective, usual, goals.outputs)
+        without = float(goals.objective(self.training.outcomes(*usual, goals.outputs)))
         report = partial(self.progress, task)
         return search.minimise(program, feasible.trimmed(start), without, self.optimiser, report)
 
-    def planned(self, optimum: Optimum) -> Plan:
+    def _planned(self, optimum: Optimum) -> Plan:
         """The plan of a search within the budget, beside what the same money would do anyway."""
         objective = optimum.program.goals.objective
-        usual = self.protected_pro_rata
-        plan = self.judged(optimum, objective, self.budget.pro_rata, usual)
-        # Other goals than the study's may read outputs that a future does not hold.
-        if objective is not self.goals.objective:
-            return plan
-        ours, theirs = (float(objective(future.outcomes)) for future in (plan, usual))
-        return replace(plan, _is_held_back=ours - theirs > UNCHANGED * abs(theirs))
+        return self.judged(optimum, objective, self.budget.pro_rata, self.protected_pro_rata)
+
+    def _study_plan(self) -> Plan:
+        """The plan for the study's own objective, which says if its limits hold it back."""
+        plan = self._planned(self.optimum)
+        futures = plan, self.protected_pro_rata
+        ours, usual = (float(self.goals.objective(future.outcomes)) for future in futures)
+        return replace(plan, _is_held_back=ours - usual > UNCHANGED * abs(usual))
 
     def judged(
         self, optimum: Optimum, objective: Goal, pro_rata: np.ndarray, usual: Future
@@ -211,8 +212,8 @@ class Decision:
         spending = settled(feasible, optimum.spending)
         run = held_out.run(*spending)
         locks = scheduled(held_out, self.settings.locked)
-        today = self.training.outcomes(held_out.today, held_out.treats, outputs)
-        error = search.solver_error(self.training.outcomes, spending)
+        ours = self.training.outcomes(*spending, outputs)
+        error = search.solver_error(self.training.outcomes, spending, ours)
         return Plan(
             held_out,
             spending.money,
@@ -221,16 +222,13 @@ class Decision:
             _notes=(*feasible.overruled_protection(), *unmet_changes(held_out, locks, run)),
             pro_rata=self.future(pro_rata),
             budget=[float(cap) if np.isfinite(cap) else None for cap in feasible.budget.caps],
-            objective=self._value(objective, spending, outputs) - float(objective(today)),
+            objective=float(objective(ours) - objective(self.training.todays_outcomes(outputs))),
             evidence=optimum.evidence._replace(solver_error=error),
             protected_pro_rata=usual,
         )
 
     def future(self, spending: np.ndarray, as_needed: np.ndarray | bool = False) -> Future:
         return future_of(self.held_out, spending, as_needed, self.status_quo)
-
-    def _value(self, goal: Goal, spending: Spending, outputs: Sequence[str]) -> float:
-        return float(goal(self.training.outcomes(*spending, outputs)))
 
     def _group_limits(self) -> dict[str, WeightedSum]:
         """Each group's relative rise in deaths over `usual_spending`, held to today's at most."""
@@ -250,4 +248,4 @@ def _draws(settings: Settings) -> int:
 
 
 def _slots(settings: Settings) -> int:
-    return len(settings.programmes) + -len(settings.programmes) % PADDING
+    return len(padded(np.zeros(len(settings.programmes))))

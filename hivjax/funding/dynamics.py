@@ -16,6 +16,7 @@ from jax import Array
 
 from hivjax.core import Flow, State
 from hivjax.core.model import HIV_DEATHS, INFECTIONS, net_change, with_fields
+from hivjax.core.moment import Moment
 from hivjax.core.outputs import amounts
 from hivjax.core.services import ServiceModel
 from hivjax.core.solvers import Solver
@@ -100,17 +101,15 @@ def advance(
     factors = _factors(model, portfolio, supply.effect, today, coverage)
     funded = with_fields(model, {"factors": factors})
 
-    def moment_at(share: Array, state: State) -> _Moment:
-        t = start + share * length
-        y = {name: state[name] for name in model.compartments}
-        now = funded.at(t)
+    def moment_at(share: Array, state: State) -> Moment:
         cap, rise = _along(places, share)
-        return _Moment(now, t, y, _rationed(now, t, y, pools, cap, rise / length, supply.funded))
+        unrationed = Moment.of(funded, start + share * length, state)
+        return _rationed(unrationed, pools, cap, rise / length, supply.funded)
 
     def slope(share: Array, z: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         moment = moment_at(share, z[0])
         cumulative = [count for count in counts if count.is_cumulative]
-        rates = net_change(moment.y, moment.flows), _rates(*moment), _counted(moment, cumulative)
+        rates = moment.change(), _rates(moment), _counted(moment, cumulative)
         return jax.tree.map(lambda rate: length * rate, rates)
 
     is_cumulative = np.array([count.is_cumulative for count in counts], bool)
@@ -134,19 +133,8 @@ def advance(
     return last, waiting, (tallies, people, totals)
 
 
-class _Moment(NamedTuple):
-    """A model whose curves stand at time `t`, its state, and its flows."""
-
-    model: ServiceModel
-    t: Array
-    y: State
-    flows: list[Flow]
-
-
-def _rationed(
-    model: ServiceModel, t: Array, y: State, pools: Array, cap: Array, rise: Array, funded: Array
-) -> list[Flow]:
-    """The model's flows, less the starts for which there is no place.
+def _rationed(moment: Moment, pools: Array, cap: Array, rise: Array, funded: Array) -> Moment:
+    """The moment, less the starts for which there is no place.
 
     Patients P may grow by at most C′ + k (C − P) a year, where C is the cap and k `CLOSING_RATE`.
 
@@ -154,17 +142,21 @@ def _rationed(
         pools: By (programme, group), the share of patients that a programme pays for.
         cap, rise: By programme, the places and their growth a year.
     """
-    flows = model.flows(t, y)
+    model, t, y, flows = moment
+    assert isinstance(model, ServiceModel)
     allowed = rise + CLOSING_RATE * (cap - _pooled(pools, _treated(model, y)))
-    excess = _pooled(pools, _treated(model, net_change(y, flows))) - allowed
+    excess = _pooled(pools, _treated(model, moment.change())) - allowed
     seeking = jax.vmap(partial(_pooled, pools))(model.seeking(t, y))
     refused = funded * _refused(excess, seeking, ONSET * cap)
     # `flows` admits everybody, and starts are in proportion to those admitted.
-    return [*flows, *model.starts(t, y, -jax.vmap(partial(_spread, pools))(refused))]
+    undone = model.starts(t, y, -jax.vmap(partial(_spread, pools))(refused))
+    return moment._replace(flows=[*flows, *undone])
 
 
-def _rates(model: ServiceModel, t: Array, y: State, flows: Sequence[Flow]) -> Array:
+def _rates(moment: Moment) -> Array:
     """By (sum, group), the rate of each of `SUMS`, and then that of stopping treatment."""
+    model, t, y, flows = moment
+    assert isinstance(model, ServiceModel)
     rates = (
         _labelled(flows, INFECTIONS),
         _labelled(flows, HIV_DEATHS),
@@ -176,7 +168,7 @@ def _rates(model: ServiceModel, t: Array, y: State, flows: Sequence[Flow]) -> Ar
     return jnp.stack(rates)
 
 
-def _counted(moment: _Moment, counts: Sequence[Count]) -> Array:
+def _counted(moment: Moment, counts: Sequence[Count]) -> Array:
     """Each count's value at a moment, which for a cumulative one is its rate."""
     if not counts:
         return jnp.zeros(0)

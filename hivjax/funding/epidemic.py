@@ -12,7 +12,7 @@ from hivjax.core import Ensemble
 from hivjax.core.accuracy import refined_until
 from hivjax.core.services import ServiceModel
 from hivjax.core.utils import Numbers
-from hivjax.errors import InputError, SolveError
+from hivjax.errors import InputError
 from hivjax.funding.dynamics import TALLIES, Supply
 from hivjax.funding.portfolio import Portfolio, group_weights
 from hivjax.funding.simulator import MAX_REFINEMENT, UNSOLVABLE, Draws, Simulator, Trajectory
@@ -127,10 +127,7 @@ class Epidemic:
             cotangents = (np.broadcast_to(by_period * each, found.shape) for each in worth)
             return np.stack([pull_back(cotangent)[0] for cotangent in cotangents])
 
-        found = refined_until(derivatives, _is_finite, first=1, last=MAX_REFINEMENT)
-        if not _is_finite(found):
-            raise SolveError(UNSOLVABLE)
-        return TerminalValue(*found)
+        return TerminalValue(*refined_until(derivatives, _is_finite, 1, MAX_REFINEMENT, UNSOLVABLE))
 
 
 def discounting(edges: np.ndarray, start: int, rate: float) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from hivjax.data.parsing.units import Multiple
 from hivjax.errors import InputError
 from hivjax.funding.baseline import Baseline
-from hivjax.funding.budget import Budget
+from hivjax.funding.budget import SpendingCaps
 from hivjax.funding.changes import scheduled
 from hivjax.funding.checks import lock_against_limit
 from hivjax.funding.dynamics import headroom
@@ -31,7 +31,7 @@ class FeasibleSet:
     """
 
     baseline: Baseline
-    budget: Budget
+    budget: SpendingCaps
     low: np.ndarray
     high: np.ndarray
     room: np.ndarray
@@ -39,8 +39,7 @@ class FeasibleSet:
     is_gradual: np.ndarray
 
     @classmethod
-    def within_budget(cls, baseline: Baseline) -> "FeasibleSet":
-        budget = Budget.of(baseline)
+    def within_budget(cls, baseline: Baseline, budget: SpendingCaps) -> "FeasibleSet":
         low, high, room = _bounds(baseline)
         least = np.maximum(low, _slowest_fall(baseline, low))
         _refuse_least_above_budget(baseline, least, budget)
@@ -54,10 +53,10 @@ class FeasibleSet:
         low, high, room = _bounds(baseline)
         as_needed = _unlimited_treatments(baseline, low, high)
         low = np.maximum(low, baseline.today.clip(max=high))
-        return cls._of(baseline, Budget.unlimited(baseline), low, high, room, as_needed)
+        return cls._of(baseline, SpendingCaps.unlimited(baseline), low, high, room, as_needed)
 
     @classmethod
-    def with_protection_alone(cls, baseline: Baseline, budget: Budget) -> "FeasibleSet":
+    def with_protection_alone(cls, baseline: Baseline, budget: SpendingCaps) -> "FeasibleSet":
         """What is protected is kept, and all other limits are left aside."""
         today = baseline.today
         unbounded = np.full(today.shape, np.inf)
@@ -70,7 +69,7 @@ class FeasibleSet:
     def _of(
         cls,
         baseline: Baseline,
-        budget: Budget,
+        budget: SpendingCaps,
         low: np.ndarray,
         high: np.ndarray,
         room: np.ndarray,
@@ -215,7 +214,7 @@ def _slowest_fall(baseline: Baseline, low: np.ndarray) -> np.ndarray:
     return np.array(path[1:])
 
 
-def _refuse_least_above_budget(baseline: Baseline, least: np.ndarray, budget: Budget) -> None:
+def _refuse_least_above_budget(baseline: Baseline, least: np.ndarray, budget: SpendingCaps) -> None:
     caps, total, _ = budget
     settings = baseline.settings
     needed = least.sum(axis=1)
@@ -251,7 +250,7 @@ def _unlimited_treatments(baseline: Baseline, low: np.ndarray, high: np.ndarray)
 
 def _with_protection(
     baseline: Baseline,
-    budget: Budget,
+    budget: SpendingCaps,
     least: np.ndarray,
     high: np.ndarray,
     unlimited: np.ndarray,

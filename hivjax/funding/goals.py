@@ -59,7 +59,7 @@ def users_goal(function: Goal, baseline: Baseline, outputs: Sequence[str]) -> Go
             f"{function!r} is no function of the outcomes. Write one such as "
             "lambda outcomes: outcomes['deaths'].sum(axis=1).mean()."
         )
-    today = baseline.outcomes(baseline.today, baseline.treats, outputs)
+    today = baseline.todays_outcomes(outputs)
     # A new function, so that JAX does not reuse a trace whose closure has since changed.
     goal = jax.tree_util.Partial(lambda outcomes: function(outcomes))
     try:

@@ -10,7 +10,7 @@ import numpy as np
 from hivjax.errors import InputError
 from hivjax.funding import targets
 from hivjax.funding.baseline import Baseline
-from hivjax.funding.budget import Budget
+from hivjax.funding.budget import SpendingCaps
 from hivjax.funding.decision import TODAYS_BUDGET, Decision
 from hivjax.funding.feasible import FeasibleSet
 from hivjax.funding.goals import Goal, Goals, WeightedSum, users_goal
@@ -18,7 +18,7 @@ from hivjax.funding.need import Spending, protected_pro_rata, settled
 from hivjax.funding.outcomes import Outcomes
 from hivjax.funding.results import Plan, money_of
 from hivjax.funding.search import FEASIBLE, Optimum
-from hivjax.funding.targets import Excess, Measure, Shortfall, Target
+from hivjax.funding.targets import Excess, Measure, Shortfall, YearlyTarget
 from hivjax.json_types import Json
 
 # What is asked in place of a target beyond reach: this share of the most that money could gain.
@@ -29,32 +29,37 @@ _TASK = "Finding the least budget"
 def plan_for(decision: Decision, goals: Sequence[str | Goal], outputs: Sequence[str]) -> Plan:
     """The plan runs to the last target's year. A function's year is the last of the settings."""
     settings = decision.settings
-    asked: list[Target | Goal] = []
+    asked: list[YearlyTarget | Goal] = []
     for goal in goals:
         asked += targets.parsed(goal, settings) if isinstance(goal, str) else [goal]
     if not asked:
         raise InputError("Give a target, such as 95-95-95@2030.")
-    last = max(x.year if isinstance(x, Target) else settings.calendar[-1] for x in asked)
+    last = max(x.year if isinstance(x, YearlyTarget) else settings.calendar[-1] for x in asked)
     locked = [lock.model_dump() for lock in settings.locked if (lock.since or 0) <= last]
     changes = {"years": last - settings.start + 1, "locked": locked, "what_if": {}}
-    read = (key for each in asked if isinstance(each, Target) for key in each.outputs)
+    read = (key for each in asked if isinstance(each, YearlyTarget) for key in each.outputs)
     question = partial(_plan, asked=asked, outputs=tuple(dict.fromkeys([*outputs, *read])))
     return decision.revised(changes | TODAYS_BUDGET).accurately(question)
 
 
-def _plan(decision: Decision, asked: Sequence[Target | Goal], outputs: tuple[str, ...]) -> Plan:
+def _plan(
+    decision: Decision, asked: Sequence[YearlyTarget | Goal], outputs: tuple[str, ...]
+) -> Plan:
     decision.progress(_TASK, 0.0)
     held_out = decision.held_out
-    excesses = tuple(_excess(decision.training, each, outputs) for each in asked)
+    training = decision.training
+    today = training.todays_outcomes(outputs)
+    excesses = tuple(_excess(training, each, outputs, today) for each in asked)
     optimum, held_to = _cheapest(decision, excesses, outputs)
 
     money = optimum.spending.sum(axis=1)
     alike = held_out.today * (money / held_out.today.sum(axis=1))[:, None]
-    usual = decision.future(*protected_pro_rata(held_out, Budget(money, np.inf, alike)))
+    usual = decision.future(*protected_pro_rata(held_out, SpendingCaps(money, np.inf, alike)))
     plan = decision.judged(optimum, decision.goals.objective, alike, usual)
     reached = held_out.outcomes(money_of(plan), optimum.program.feasible.as_needed, outputs)
+    today = held_out.todays_outcomes(outputs)
     rows = [
-        _described(held_out, each, reached, outputs, is_reachable=kept is excess)
+        _described(held_out, each, today, reached, outputs, is_reachable=kept is excess)
         for each, excess, kept in zip(asked, excesses, held_to, strict=True)
     ]
     return replace(plan, targets=rows)
@@ -75,7 +80,7 @@ def _cheapest(
     best = baseline.outcomes(nearest.spending, feasible.as_needed, outputs)
     is_out_of_reach = max(excess(best) for excess in excesses) > FEASIBLE
     if is_out_of_reach:
-        today = _today(baseline, outputs)
+        today = baseline.todays_outcomes(outputs)
         excesses = tuple(_eased(excess, best, today) for excess in excesses)
 
     goals = Goals(WeightedSum({"cost": baseline.discounts}), excesses, outputs)
@@ -85,10 +90,11 @@ def _cheapest(
     return found._replace(spending=settled(feasible, found.spending).money), excesses
 
 
-def _excess(baseline: Baseline, asked: Target | Goal, outputs: Sequence[str]) -> Excess:
+def _excess(
+    baseline: Baseline, asked: YearlyTarget | Goal, outputs: Sequence[str], today: Outcomes
+) -> Excess:
     """The size by which a miss is measured is today's level."""
-    today = _today(baseline, outputs)
-    if not isinstance(asked, Target):
+    if not isinstance(asked, YearlyTarget):
         goal = users_goal(asked, baseline, outputs)
         return Excess(goal, 1.0, 0.0, abs(float(goal(today))) or 1.0)
     measure = Measure(asked.outputs, asked.year - baseline.settings.start)
@@ -107,14 +113,15 @@ def _eased(excess: Excess, best: Outcomes, today: Outcomes) -> Excess:
 
 def _described(
     baseline: Baseline,
-    asked: Target | Goal,
+    asked: YearlyTarget | Goal,
+    today: Outcomes,
     reached: Outcomes,
     outputs: Sequence[str],
     is_reachable: bool,
 ) -> Json:
     """A target beside what today's spending and a plan reach, as JSON."""
-    excess = _excess(baseline, asked, outputs)
-    if isinstance(asked, Target):
+    excess = _excess(baseline, asked, outputs, today)
+    if isinstance(asked, YearlyTarget):
         named = {"measure": asked.measure, "groups": asked.groups, "year": asked.year}
     else:
         name = getattr(asked, "__name__", type(asked).__name__)
@@ -123,11 +130,7 @@ def _described(
         "side": "at most" if excess.sign > 0 else "at least",
         "level": excess.level,
         "reachable": is_reachable or bool(excess(reached) <= 0),
-        "status_quo": float(excess.measure(_today(baseline, outputs))),
+        "status_quo": float(excess.measure(today)),
         "reached": float(excess.measure(reached)),
         "probability": excess.chance_met(jax.device_get(reached)),
     }
-
-
-def _today(baseline: Baseline, outputs: Sequence[str]) -> Outcomes:
-    return baseline.outcomes(baseline.today, baseline.treats, outputs)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hivjax.funding.baseline import Baseline
-from hivjax.funding.budget import Budget
+from hivjax.funding.budget import SpendingCaps
 from hivjax.funding.feasible import FeasibleSet, protected
 
 # Treatment's need is settled once it moves by less than this share of a year's money.
@@ -56,7 +56,7 @@ def settled(feasible: FeasibleSet, spending: np.ndarray) -> Spending:
     return Spending(paid - unpaid.clip(max=1) * treatment, feasible.as_needed & (unpaid < SETTLED))
 
 
-def protected_pro_rata(baseline: Baseline, budget: Budget) -> Spending:
+def protected_pro_rata(baseline: Baseline, budget: SpendingCaps) -> Spending:
     """The spending that keeps what is protected and scales the rest alike."""
     feasible = FeasibleSet.with_protection_alone(baseline, budget)
     rest = np.where(protected(baseline), 0, budget.pro_rata)

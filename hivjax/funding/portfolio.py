@@ -11,7 +11,7 @@ from hivjax.core.model import strata_of
 from hivjax.core.services import ServiceModel
 from hivjax.core.utils import Numbers, array_module
 from hivjax.errors import InputError, unknown_name
-from hivjax.funding.settings import Programme
+from hivjax.funding.programmes import ProgrammeSection
 from hivjax.section import Mistake, refuse
 
 # Arrays hold a multiple of so many programmes, so that one more or fewer compiles nothing new.
@@ -38,7 +38,7 @@ class Portfolio(NamedTuple):
     order: Numbers
 
     @classmethod
-    def of(cls, model: ServiceModel, programmes: Mapping[str, Programme]) -> "Portfolio":
+    def of(cls, model: ServiceModel, programmes: Mapping[str, ProgrammeSection]) -> "Portfolio":
         refuse(mistakes(model, programmes))
         each = list(programmes.values())
         names = list(model.services)
@@ -78,7 +78,7 @@ def group_weights(model: ServiceModel, chosen: Sequence[str]) -> np.ndarray:
 
 
 def drawn(
-    programmes: Mapping[str, Programme], count: int, seed: int
+    programmes: Mapping[str, ProgrammeSection], count: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """By draw and programme: the effect, and what a dollar buys relative to the mean over draws.
 
@@ -101,7 +101,7 @@ def drawn(
     return np.transpose(effects), np.transpose(multipliers)
 
 
-def mistakes(model: ServiceModel, programmes: Mapping[str, Programme]) -> Iterator[Mistake]:
+def mistakes(model: ServiceModel, programmes: Mapping[str, ProgrammeSection]) -> Iterator[Mistake]:
     """What in some programmes does not suit a model."""
     patients: dict[str, np.ndarray] = {}
     for name, programme in programmes.items():
@@ -121,7 +121,7 @@ def mistakes(model: ServiceModel, programmes: Mapping[str, Programme]) -> Iterat
             del patients[name]
 
 
-def doubts(model: ServiceModel, programmes: Mapping[str, Programme]) -> Iterator[str]:
+def doubts(model: ServiceModel, programmes: Mapping[str, ProgrammeSection]) -> Iterator[str]:
     """The keys that were left out, and whose defaults are unlikely to be meant."""
     for name, programme in programmes.items():
         service = model.services.get(programme.service)
@@ -137,7 +137,7 @@ def doubts(model: ServiceModel, programmes: Mapping[str, Programme]) -> Iterator
 
 
 def _faults(
-    model: ServiceModel, programme: Programme, others: Mapping[str, Programme]
+    model: ServiceModel, programme: ProgrammeSection, others: Mapping[str, ProgrammeSection]
 ) -> Iterator[tuple[str, str]]:
     """Each key that is wrong, and why."""
     try:
@@ -168,7 +168,7 @@ def _faults(
         )
 
 
-def reaches_nobody(programme: Programme) -> str:
+def reaches_nobody(programme: ProgrammeSection) -> str:
     return (
         f"it reaches nobody: none of its groups can use {programme.service}. Choose other groups."
     )

@@ -22,7 +22,7 @@ MAX_SAVING = 0.2
 
 
 class _Limits(NamedTuple):
-    """A `FeasibleSet` as arrays, which are by year and programme unless they are `Budget`'s.
+    """A `FeasibleSet` as arrays, which are by year and programme but for those of the caps.
 
     Attributes:
         money: The unit in which an excess over the budget is measured.
@@ -119,7 +119,9 @@ class PlanProgram:
             np.asarray(outcomes(spending, as_needed)["cost"]).mean(axis=0)
             for outcomes in (self.feasible.baseline.outcomes, self.outcomes)
         )
-        return replace(self, correction=np.nan_to_num(held_out - training))
+        correction = held_out - training
+        # Where some draws cannot be solved, the last one holds until `settled` shortens the steps.
+        return replace(self, correction=correction) if np.isfinite(correction).all() else self
 
     def linearised(self, x: np.ndarray) -> LinearRows:
         """The rows of money at x. They are linear but for treatment's need, which nearly is."""

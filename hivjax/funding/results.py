@@ -9,13 +9,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from hivjax.allocation.results import Interval
+from hivjax import comparing
+from hivjax.comparing import Interval, as_json
 from hivjax.funding import checks
 from hivjax.funding.baseline import Baseline
 from hivjax.funding.dynamics import ELIGIBLE, FIRST, MEAN, TALLIES
 from hivjax.funding.goals import harms
 from hivjax.funding.outcomes import USUAL_TALLIES
-from hivjax.funding.search import MAX_SOLVER_ERROR, Evidence
+from hivjax.funding.search import MAX_SOLVER_ERROR, PlanEvidence
 from hivjax.funding.simulator import Trajectory
 from hivjax.funding.targets import MEASURES
 from hivjax.json_types import Json
@@ -78,12 +79,12 @@ class Future:
     @property
     def averted(self) -> dict[str, Interval]:
         """`dalys`, `infections`, `deaths` and `objective`, and the part that is `later_dalys`."""
-        return self._averted(self.status_quo)
+        return comparing.averted(self.status_quo._harms, self._harms)
 
     @property
     def averted_by_group(self) -> dict[str, dict[str, Interval]]:
         """Infections and deaths. Women, men and children make up everybody; the others overlap."""
-        return self._averted_by_group(self.status_quo)
+        return comparing.averted_by_group(self.status_quo._by_group, self._by_group)
 
     def compared_with(self, other: Future) -> Json:
         """What this future averts beside another of the same planner, and who loses, as JSON.
@@ -92,21 +93,13 @@ class Future:
             other: The future to measure against.
         """
         gain = other._harms["objective"] - self._harms["objective"]
-        worse = {
-            group: [
-                harm
-                for harm, ours in each.items()
-                if ours.mean() > other._by_group[group][harm].mean() * (1 + UNCHANGED)
-            ]
-            for group, each in self._by_group.items()
-        }
         return {
-            "averted": _plain(self._averted(other)),
-            "averted_by_group": _plain(self._averted_by_group(other)),
-            "averted_to_2050": _plain(
-                {harm: Interval.of(other._to_2050[harm] - x) for harm, x in self._to_2050.items()}
+            "averted": as_json(comparing.averted(other._harms, self._harms)),
+            "averted_by_group": as_json(
+                comparing.averted_by_group(other._by_group, self._by_group)
             ),
-            "worse_off": {group: each for group, each in worse.items() if each},
+            "averted_to_2050": as_json(comparing.averted(other._to_2050, self._to_2050)),
+            "worse_off": comparing.worse_off(other._by_group, self._by_group, UNCHANGED),
             "probability_better": float(np.mean(gain > 0)),
         }
 
@@ -182,12 +175,14 @@ class Future:
         years = len(self._paths["deaths"])
         return {
             "years": list(calendar),
-            "totals": _plain({harm: Interval.of(self._harms[harm]) for harm in _BY_GROUP}),
-            "yearly": _plain({name: Interval.of(path.T) for name, path in within.items()}),
+            "totals": as_json({harm: Interval.of(self._harms[harm]) for harm in _BY_GROUP}),
+            "yearly": as_json({name: Interval.of(path.T) for name, path in within.items()}),
             "to_2050": {
                 "years": list(range(calendar.start, calendar.start + years)),
-                "totals": _plain({harm: Interval.of(x) for harm, x in self._to_2050.items()}),
-                "yearly": _plain({name: Interval.of(path.T) for name, path in self._paths.items()}),
+                "totals": as_json({harm: Interval.of(x) for harm, x in self._to_2050.items()}),
+                "yearly": as_json(
+                    {name: Interval.of(path.T) for name, path in self._paths.items()}
+                ),
             },
         }
 
@@ -209,16 +204,6 @@ class Future:
     @cached_property
     def _to_2050(self) -> dict[str, np.ndarray]:
         return {harm: self._paths[harm].sum(axis=0) for harm in _BY_GROUP}
-
-    def _averted(self, other: Future) -> dict[str, Interval]:
-        names = ("dalys", *_BY_GROUP, "objective", "later_dalys")
-        return {name: Interval.of(other._harms[name] - self._harms[name]) for name in names}
-
-    def _averted_by_group(self, other: Future) -> dict[str, dict[str, Interval]]:
-        return {
-            group: {harm: Interval.of(other._by_group[group][harm] - x) for harm, x in each.items()}
-            for group, each in self._by_group.items()
-        }
 
     @cached_property
     def _harms(self) -> dict[str, np.ndarray]:
@@ -252,7 +237,7 @@ class Plan(Future):
     pro_rata: Future
     budget: list[float | None]
     objective: float
-    evidence: Evidence
+    evidence: PlanEvidence
     targets: list[Json] = field(default_factory=list)
     protected_pro_rata: Future = field(kw_only=True)
     _is_held_back: bool = field(default=False, kw_only=True)
@@ -317,7 +302,3 @@ def _as_comparator(future: Future) -> Json:
     return {
         k: v for k, v in future.to_dict().items() if k not in ("status_quo", "unmet", "warnings")
     }
-
-
-def _plain(tree: Json) -> Json:
-    return {k: v._asdict() if isinstance(v, Interval) else _plain(v) for k, v in tree.items()}

@@ -10,7 +10,7 @@ import numpy as np
 
 from hivjax.errors import unknown_name
 from hivjax.funding.need import Spending
-from hivjax.funding.outcomes import OutcomeFunction
+from hivjax.funding.outcomes import OutcomeFunction, Outcomes
 from hivjax.funding.program import PlanProgram
 from hivjax.optim import auglag, slsqp
 
@@ -35,7 +35,7 @@ _ROUGH_FEASIBILITY = 1e-3
 _MAX_CONSTRAINT_SCALE = 100.0
 
 
-class Evidence(NamedTuple):
+class PlanEvidence(NamedTuple):
     """Why a plan can be trusted.
 
     Attributes:
@@ -59,13 +59,15 @@ class Optimum(NamedTuple):
     """Where a search ended.
 
     Attributes:
-        multipliers: By row of the program, in the objective's own units.
+        rows: The program's values there.
+        multipliers: By row, in the objective's own units.
     """
 
     program: PlanProgram
     spending: np.ndarray
+    rows: np.ndarray
     multipliers: np.ndarray
-    evidence: Evidence
+    evidence: PlanEvidence
 
 
 def check_optimiser(name: str) -> str:
@@ -88,13 +90,12 @@ def minimise(
     """
     x = program.point(spending)
     program = program.corrected(x)
-    start = _first_start(program, x, usual)
-    values = np.asarray(program(x))
+    start, values = _first_start(program, x, usual)
     if not (program.scaling.any() and np.isfinite(values).all()):
         violation = float(np.max(values[1 : program.budget_rows.start], initial=0.0))
         is_sound = bool(violation <= FEASIBLE and np.isfinite(values).all())
-        evidence = Evidence(is_sound, 0, violation, OPTIMISERS[optimiser])
-        return Optimum(program, program.spending(x), start.weights, evidence)
+        evidence = PlanEvidence(is_sound, 0, violation, OPTIMISERS[optimiser])
+        return Optimum(program, program.spending(x), values, start.weights, evidence)
 
     steps = itertools.count(1)
 
@@ -104,20 +105,22 @@ def minimise(
     for _ in range(MAX_ROUNDS):
         start = _searched(program, start, optimiser, on_step)
         program = program.corrected(start.x)
-        gain, gap, violation = _judged(program, start)
+        values, gain, gap = _judged(program, start)
+        violation = float(values[1:].max(initial=0.0))
         converged = bool(gap <= MAX_GAP * gain and violation <= FEASIBLE)
         is_polished = gap <= MAX_GAP * gain / 2 or start.optimality != _ROUGH_GAP
         if (converged and is_polished) or np.less_equal(start.evaluations, 0):
             break
         start = start._replace(optimality=MAX_GAP * gain / 2, feasibility=FEASIBLE / 2)
-    evidence = Evidence(converged, next(steps) - 1, violation, OPTIMISERS[optimiser], gap / gain)
+    evidence = PlanEvidence(
+        converged, next(steps) - 1, violation, OPTIMISERS[optimiser], gap / gain
+    )
     multipliers = start.multipliers * start.scale / start.scale[0]
-    return Optimum(program, program.spending(start.x), multipliers, evidence)
+    return Optimum(program, program.spending(start.x), values, multipliers, evidence)
 
 
-def solver_error(outcomes: OutcomeFunction, spending: Spending) -> float:
+def solver_error(outcomes: OutcomeFunction, spending: Spending, coarse: Outcomes) -> float:
     """The largest relative change in mean infections, deaths or cost when the steps are halved."""
-    coarse = outcomes(*spending)
     fine = replace(outcomes, refinement=2 * outcomes.refinement)(*spending)
     totals = np.array(
         [[np.sum(each[key]) for key in ("infections", "deaths", "cost")] for each in (coarse, fine)]
@@ -127,9 +130,12 @@ def solver_error(outcomes: OutcomeFunction, spending: Spending) -> float:
     return float(np.nan_to_num(errors, nan=1.0).max())
 
 
-def _first_start(program: PlanProgram, x: np.ndarray, usual: float) -> auglag.Start:
-    """The objective is scaled by what a year's money does at the margin, in a typical control.
+def _first_start(
+    program: PlanProgram, x: np.ndarray, usual: float
+) -> tuple[auglag.Start, np.ndarray]:
+    """Where the search sets out, and the program's rows there.
 
+    The objective is scaled by what a year's money does at the margin, in a typical control.
     A goal's constraint is scaled up until its gradient is as long as a budget's, which is about 1.
     """
     values, pull_back = jax.vjp(program, x)
@@ -144,7 +150,7 @@ def _first_start(program: PlanProgram, x: np.ndarray, usual: float) -> auglag.St
         for row in rows[1 : program.budget_rows.start]:
             length = np.linalg.norm(program.scaling * pull_back(1.0 * (rows == row))[0])
             scale[row] = 1 / np.clip(length, 1 / _MAX_CONSTRAINT_SCALE, 1)
-    return auglag.Start(
+    start = auglag.Start(
         x=x,
         multipliers=weights,
         penalty=_FIRST_PENALTY,
@@ -157,6 +163,7 @@ def _first_start(program: PlanProgram, x: np.ndarray, usual: float) -> auglag.St
         evaluations=MAX_EVALUATIONS,
         reach=_REACH * program.scaling,
     )
+    return start, np.asarray(values)
 
 
 def _searched(
@@ -175,8 +182,8 @@ def _searched(
     )
 
 
-def _judged(program: PlanProgram, at: auglag.Start) -> tuple[float, float, float]:
-    """The gain, the first-order gap and the violation, whichever optimiser found the point.
+def _judged(program: PlanProgram, at: auglag.Start) -> tuple[np.ndarray, float, float]:
+    """The rows, the gain and the first-order gap, whichever optimiser found the point.
 
     The gap is what the Lagrangian could still gain, plus the worth of each constraint's slack.
     """
@@ -185,5 +192,4 @@ def _judged(program: PlanProgram, at: auglag.Start) -> tuple[float, float, float
     gradient = np.asarray(pull_back(at.scale * at.multipliers)[0])
     slack = (-values[1:]).clip(0)
     gap = auglag.first_order_gap(at.x, gradient, reach=at.reach) + at.multipliers[1:] @ slack
-    violation = np.asarray(found)[1:].max(initial=0.0)
-    return max(abs(float(values[0])), _LEAST_GAIN), float(gap), float(violation)
+    return np.asarray(found), max(abs(float(values[0])), _LEAST_GAIN), float(gap)

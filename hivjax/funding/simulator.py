@@ -18,7 +18,7 @@ from hivjax.core.model import with_fields
 from hivjax.core.services import ServiceModel
 from hivjax.core.solvers import FixedSteps, Solver, SplitSteps, solver_named
 from hivjax.core.utils import Numbers, array_module
-from hivjax.errors import InputError, SolveError
+from hivjax.errors import InputError
 from hivjax.funding.dynamics import TALLIES, Count, Supply, advance, nobody_waiting
 from hivjax.funding.portfolio import Portfolio
 
@@ -116,15 +116,13 @@ class Simulator:
         self, draws: Draws, edges: np.ndarray, portfolio: Portfolio, supply: Supply, refinement: int
     ) -> Trajectory:
         """`run`, with shorter steps if any draw needs them."""
-        found = refined_until(
+        return refined_until(
             lambda factor: self.run(draws, edges, portfolio, supply, factor),
             lambda run: run.is_finite,
             first=refinement,
             last=MAX_REFINEMENT,
+            failure=UNSOLVABLE,
         )
-        if not found.is_finite:
-            raise SolveError(UNSOLVABLE)
-        return found
 
     def first_draws(self, members: Ensemble) -> Draws:
         """The members at the model's start."""

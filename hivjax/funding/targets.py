@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from hivjax.core.utils import Numbers
-from hivjax.data.parsing.units import read_number
+from hivjax.data.parsing.targets import read_target
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding.goals import Goal
 from hivjax.funding.settings import Settings
@@ -27,14 +27,12 @@ MEASURES = {
     "hiv_deaths": ("deaths", None),
 }
 _ALIASES = {"infections": "new_infections", "deaths": "hiv_deaths"}
-_NUMBER = r"\s*([1-9]\d{0,2}(?:,\d{3})+|\d+\.?\d*(?:e[-+]?\d+)?(?: ?%)?)\s*"
-_ONE = re.compile(rf"\s*([^<>]+?)\s*([<>])={_NUMBER}(x?)\s*(?:@\s*(\d+)\s*)?")
 _CASCADE = re.compile(r"\s*(\d\d)-(\d\d)-(\d\d)\s*(?:@\s*(\d+)\s*)?")
 # A search for the targets aims so far beyond each, as a share of today's level.
 _MARGIN = 1e-3
 
 
-class Target(NamedTuple):
+class YearlyTarget(NamedTuple):
     """A level in a year: of a flow over that year, or of a share at its end.
 
     Attributes:
@@ -98,7 +96,7 @@ class Shortfall(eqx.Module):
         return jnp.sum(misses.clip(0) ** 2)
 
 
-def parsed(text: str, settings: Settings) -> list[Target]:
+def parsed(text: str, settings: Settings) -> list[YearlyTarget]:
     """From `95-95-95@2030`, `aware.men>=0.9` or `hiv_deaths<=0.5x@2035`."""
     if three := _CASCADE.fullmatch(text):
         date = f"@{three[4]}" if three[4] else ""
@@ -106,22 +104,23 @@ def parsed(text: str, settings: Settings) -> list[Target]:
             f"{name}>=0.{n}{date}" for name, n in zip(MEASURES, three.groups()[:3], strict=False)
         )
         return [target for part in parts for target in parsed(part, settings)]
-    if not (one := _ONE.fullmatch(text)):
+    one = read_target(text)
+    if not one or one.level < 0 or (one.date or 0) % 1:
         raise InputError(
             f"Cannot read the target '{text}'. Write it like 95-95-95@2030, aware>=0.95, or "
             "new_infections<=0.5x@2035 for half of the first year's."
         )
-    name, _, groups = one[1].partition(".")
+    name, _, groups = one.name.partition(".")
     measure = _ALIASES.get(name, name)
-    year = int(one[5] or settings.calendar[-1])
+    year = int(one.date or settings.calendar[-1])
     if measure not in MEASURES:
         raise unknown_name("target", name, MEASURES)
     if not settings.start <= year < settings.start + 50:
         raise InputError(f"The target '{text}' needs a year within 50 from {settings.start} on.")
-    level = read_number(one[3].replace(",", ""))
+    level = one.level
     is_share = bool(MEASURES[measure][1])
     # A count has no percent of its own, so that is of the first year's.
-    is_relative = bool(one[4]) or (one[3].endswith("%") and not is_share)
+    is_relative = one.is_multiple or (one.is_percent and not is_share)
     if is_share and not is_relative and level > 1:
         raise InputError(f"{measure} is a share, so its target is at most 1. Write 95% as 0.95.")
-    return [Target(measure, groups, 1 if one[2] == "<" else -1, level, is_relative, year)]
+    return [YearlyTarget(measure, groups, 1 if one.is_ceiling else -1, level, is_relative, year)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -10,14 +10,15 @@ from numpyro.distributions import Distribution
 
 from hivjax import limits
 from hivjax.core import Model, Progress, no_progress
-from hivjax.core.solvers import Adaptive, FixedSteps
+from hivjax.core.solvers import FixedSteps
 from hivjax.data import Observation
 from hivjax.errors import InputError, SolveError, unknown_name, warn
-from hivjax.inference import flow, gauss_newton, nuts
-from hivjax.inference.laplace import Mode
+from hivjax.inference import nuts
+from hivjax.inference.approximations import Approximation, approximation_for
 from hivjax.inference.likelihood import FITTED_DISPERSION, FITTED_ERROR
-from hivjax.inference.log_posterior import LogPosterior, Point, as_numpyro, energy_and_gradient
+from hivjax.inference.log_posterior import LogPosterior, Point
 from hivjax.inference.modes import accurate_modes, other_mode_warning
+from hivjax.inference.numpyro_function import as_numpyro
 from hivjax.inference.observation import ObservationOperator, checked_rows
 from hivjax.inference.posterior import Posterior, record
 from hivjax.inference.step_checks import (
@@ -26,17 +27,22 @@ from hivjax.inference.step_checks import (
     around,
     cuts_off_a_tail,
     finer_points,
-    refined_if_a_tail_fails,
-    solver_gaps,
+    solver_error,
     with_shorter_steps,
 )
-from hivjax.inference.transport import fit_transport
+from hivjax.json_types import Json
 
 METHODS = ("nuts", "laplace", "prior")
 INDEPENDENT_DRAWS = 1000
-# For a large model: the quick fit's draws, and the prior's that give its covariance unsolved.
-OPTIMISED_DRAWS = 500
-UNSOLVED_DRAWS = 20_000
+
+
+class _Sampling(NamedTuple):
+    """The arguments of `calibrate` that say how to draw."""
+
+    method: str
+    chains: int
+    draws: int | None
+    warmup: int
 
 
 def calibrate(
@@ -85,18 +91,20 @@ def calibrate(
     rows, data_warnings = checked_rows(model, observations)
     operator = ObservationOperator.covering(model, rows)
     log_posterior = LogPosterior.of(model, rows, priors or {}, solver, operator)
+    approximation = approximation_for(log_posterior)
+    sampling = _Sampling(method, chains, draws, warmup)
     progress("Compiling the model", 0.0)
     if method != "prior":
-        _compile_ahead(log_posterior, operator, chains if method == "nuts" else None, progress)
-    prior_draws, prior = _prior_draws(log_posterior, rng)
+        _compile_ahead(approximation, log_posterior, operator, sampling, progress)
+    prior_draws, prior = _prior_draws(log_posterior, approximation.prior_draws, rng)
     if method == "prior":
         x, _ = log_posterior.priors.sample(rng, draws or INDEPENDENT_DRAWS)
-        # A large model's adaptive solves would take a minute, and a prior's band is rough anyway.
-        solved = log_posterior if log_posterior.is_large else log_posterior.using(Adaptive())
+        solved = approximation.for_prior_draws(log_posterior)
         points, found = _solvable(solved.kept(operator, reuse_gradient=False)(x))
     else:
-        settings = method, chains, draws, warmup
-        points, found = _fit(log_posterior, operator, prior_draws, *settings, rng, progress)
+        points, found = _fit(
+            approximation, log_posterior, operator, prior_draws, sampling, rng, progress
+        )
     progress("Checking the fit", 0.0)
     posterior = record(
         log_posterior, operator, rows, points, prior, rng, data_warnings, method=method, **found
@@ -135,132 +143,84 @@ def numpyro_model(
     operator = ObservationOperator.covering(model, rows)
     log_posterior = LogPosterior.of(model, rows, priors or {}, solver, operator)
     rng = np.random.default_rng(0)
-    prior_draws, _ = _prior_draws(log_posterior, rng)
-    log_posterior, modes = accurate_modes(log_posterior, prior_draws)
-    if log_posterior.is_large:
-        log_posterior = _accurate_near(log_posterior, modes[0], prior_draws, rng)
-    other_mode = other_mode_warning(log_posterior, modes, modes[0].laplace.centre[None, None])
+    approximation = approximation_for(log_posterior)
+    prior_draws, _ = _prior_draws(log_posterior, approximation.prior_draws, rng)
+    log_posterior, modes = accurate_modes(approximation, log_posterior, prior_draws)
+    while True:
+        x = approximation.draws(log_posterior, modes[0], prior_draws, CHECKED_DRAWS, rng)
+        x = x[np.isfinite(x).all(axis=1)]
+        is_solved = log_posterior.points()(x).ok
+        gap = approximation.gap(solver_error(log_posterior, x[is_solved]))
+        exact = approximation.exact(log_posterior)
+        cut_off = not is_solved.all() and cuts_off_a_tail(log_posterior, exact, around(x))
+        if gap <= LIKELIHOOD_TOLERANCE and not cut_off:
+            break
+        log_posterior = with_shorter_steps(log_posterior, gap)
+    centre = modes[0].laplace.centre
+    other_mode = other_mode_warning(approximation, log_posterior, modes, centre[None, None])
     warn(filter(None, [other_mode, *data_warnings, *operator.notes]))
     function: Any = as_numpyro(log_posterior, operator, rows)
-    function.mode = log_posterior.points()(modes[0].laplace.centre).values
+    function.mode = log_posterior.points()(centre).values
     return function
 
 
-def _accurate_near(
-    log_posterior: LogPosterior, mode: Mode, prior_draws: np.ndarray, rng: np.random.Generator
-) -> LogPosterior:
-    """A large model's log posterior, with steps that are accurate at rough draws about a mode."""
-    while True:
-        normals = rng.standard_normal((CHECKED_DRAWS, log_posterior.size))
-        x = _optimised_draws(log_posterior, mode, prior_draws, normals)
-        gap, _ = solver_gaps(log_posterior, x[np.isfinite(x).all(axis=1)])
-        if gap <= LIKELIHOOD_TOLERANCE:
-            return log_posterior
-        log_posterior = with_shorter_steps(log_posterior, gap)
-
-
 def _fit(
+    approximation: Approximation,
     log_posterior: LogPosterior,
     operator: ObservationOperator,
     prior_draws: np.ndarray,
-    method: str,
-    chains: int,
-    draws: int | None,
-    warmup: int,
+    sampling: _Sampling,
     rng: np.random.Generator,
     progress: Progress,
-) -> tuple[Point, dict[str, Any]]:
+) -> tuple[Point, Json]:
     """Find the modes, map the posterior and draw from it; again, if the steps prove too long."""
     while True:
-        log_posterior, modes = accurate_modes(log_posterior, prior_draws, progress)
+        log_posterior, modes = accurate_modes(approximation, log_posterior, prior_draws, progress)
         progress("Mapping the posterior", 0.0)
-        if method == "nuts":
-            sampler = _chains(log_posterior, modes[0], prior_draws, chains, rng)
-            sampler.warm_up(warmup, progress)
-            statistics = sampler.sample(draws, progress, log_posterior.numbers)._asdict()
-            log_posterior = sampler.log_density
-            points = log_posterior.kept(operator)(sampler.transport(statistics.pop("z")))
-            found = {"statistics": statistics, "restarts": sampler.restarts}
+        if sampling.method == "nuts":
+            chains = approximation.chains(
+                log_posterior, modes[0], prior_draws, sampling.chains, rng
+            )
+            chains.warm_up(sampling.warmup, progress)
+            statistics = chains.sample(sampling.draws, progress, log_posterior.numbers)._asdict()
+            log_posterior = chains.log_density
+            points = log_posterior.kept(operator)(chains.transport(statistics.pop("z")))
+            found = {"statistics": statistics, "restarts": chains.restarts}
             stopped = statistics["diverging"].any()
         else:
-            x = _approximate_draws(log_posterior, modes[0], prior_draws, draws, rng, progress)
+            count = sampling.draws or approximation.usual_draws
+            x = approximation.draws(log_posterior, modes[0], prior_draws, count, rng, progress)
             points, found = _solvable(log_posterior.kept(operator)(x))
-            # In a large model a few draws find no place on the ridge, whatever the steps.
-            stopped = found["dropped"] and not log_posterior.is_large
+            stopped = found["dropped"] and not approximation.drops_draws
         x = np.reshape(points.x, (-1, log_posterior.size))
-        gap, error = solver_gaps(log_posterior, x[:: max(1, len(x) // CHECKED_DRAWS)])
+        error = solver_error(log_posterior, x[:: max(1, len(x) // CHECKED_DRAWS)])
+        gap = approximation.gap(error)
         # Failed steps may be why draws diverged or were dropped.
-        cut_off = stopped and cuts_off_a_tail(log_posterior, around(x))
+        exact = approximation.exact(log_posterior)
+        cut_off = stopped and cuts_off_a_tail(log_posterior, exact, around(x))
         if gap <= LIKELIHOOD_TOLERANCE and not cut_off:
-            other_mode = other_mode_warning(log_posterior, modes, np.asarray(points.x))
-            return points, found | {"solver_error": error, "other_mode": other_mode}
+            by_chain = np.asarray(points.x)
+            other_mode = other_mode_warning(approximation, log_posterior, modes, by_chain)
+            return points, found | {"solver_error": error.relative, "other_mode": other_mode}
         log_posterior = with_shorter_steps(log_posterior, gap)
-
-
-def _approximate_draws(
-    log_posterior: LogPosterior,
-    mode: Mode,
-    prior_draws: np.ndarray,
-    count: int | None,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> np.ndarray:
-    """Draws from Laplace's approximation, bent to follow the posterior's ridge."""
-    if not log_posterior.is_large:
-        transport = fit_transport(partial(energy_and_gradient, log_posterior), mode.laplace, rng)
-        return transport(rng.standard_normal((count or INDEPENDENT_DRAWS, transport.size)))
-    normals = rng.standard_normal((count or OPTIMISED_DRAWS, log_posterior.size))
-    return _optimised_draws(log_posterior, mode, prior_draws, normals, progress)
-
-
-def _chains(
-    log_posterior: LogPosterior,
-    mode: Mode,
-    prior_draws: np.ndarray,
-    count: int,
-    rng: np.random.Generator,
-) -> nuts.Chains[LogPosterior]:
-    """Chains in coordinates that straighten the posterior: by polynomials, or else by a flow."""
-    if not log_posterior.is_large:
-        transport = fit_transport(partial(energy_and_gradient, log_posterior), mode.laplace, rng)
-        return nuts.Chains(log_posterior, transport, count, rng)
-    x = _optimised_draws(
-        log_posterior, mode, prior_draws, flow.wide_normals(log_posterior.size, rng)
-    )
-    fitter = flow.FlowFitter(log_posterior.energy(), mode.laplace, x, rng)
-    return nuts.Chains(
-        log_posterior, fitter.first(), count, rng, fitter.refitted, refined_if_a_tail_fails
-    )
-
-
-def _optimised_draws(
-    log_posterior: LogPosterior,
-    mode: Mode,
-    prior_draws: np.ndarray,
-    normals: np.ndarray,
-    progress: Progress = no_progress,
-) -> np.ndarray:
-    prior = gauss_newton.whitener(prior_draws)
-    function = gauss_newton.in_coordinates(log_posterior.energy_and_residuals, prior)
-    about = gauss_newton.Linearisation.at(function, prior.inverse(mode.laplace.centre))
-    return prior(gauss_newton.randomised_optima(function, about, normals, progress))
 
 
 def _compile_ahead(
+    approximation: Approximation,
     log_posterior: LogPosterior,
     operator: ObservationOperator,
-    chains: int | None,
+    sampling: _Sampling,
     progress: Progress,
 ) -> None:
     """Set XLA to work on all that a fit will need, while Python gets on with its first steps."""
     programs: list[Callable[[], object]] = [log_posterior.points]
-    if chains:
+    if sampling.method == "nuts":
+        identity = log_posterior.no_transport
         programs += [
             log_posterior.energy,
-            partial(nuts.compiled_block, log_posterior, log_posterior.no_transport, chains),
+            partial(nuts.compiled_block, log_posterior, identity, sampling.chains),
+            *approximation.programs_for_chains(log_posterior),
         ]
-        if log_posterior.is_large:
-            programs.append(partial(flow.compiled_training, log_posterior.size))
     if isinstance(log_posterior.solver, FixedSteps):
         programs.append(partial(finer_points, log_posterior))
     programs.append(partial(log_posterior.kept, operator))
@@ -269,8 +229,13 @@ def _compile_ahead(
         progress("Compiling the model", done / (len(programs) + 1))
 
 
-def _prior_draws(log_posterior: LogPosterior, rng: np.random.Generator) -> tuple[Any, Any]:
-    """Refuses a prior that lies mostly where its parameter cannot be, as one in percent does."""
+def _prior_draws(
+    log_posterior: LogPosterior, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Points by (draw, coordinate), and each parameter's values at the first thousand.
+
+    It refuses a prior that lies mostly where its parameter cannot be, as one in percent does.
+    """
     x, values = log_posterior.priors.sample(rng, INDEPENDENT_DRAWS)
     for name, rows in values.items():
         whole = name.partition(".")[0]
@@ -282,11 +247,11 @@ def _prior_draws(log_posterior: LogPosterior, rng: np.random.Generator) -> tuple
             )
         if not facts and whole in (FITTED_ERROR, FITTED_DISPERSION) and (rows < 0).any():
             raise InputError(f"{name} cannot be negative. Give it a prior such as a lognormal.")
-    more = range(UNSOLVED_DRAWS // INDEPENDENT_DRAWS - 1 if log_posterior.is_large else 0)
+    more = range(count // INDEPENDENT_DRAWS - 1)
     return np.vstack([x, *(log_posterior.priors.sample(rng, len(x))[0] for _ in more)]), values
 
 
-def _solvable(points: Point) -> tuple[Point, dict[str, Any]]:
+def _solvable(points: Point) -> tuple[Point, Json]:
     """Those of some independent draws at which the model can be solved, as one chain."""
     if points.ok.mean() < 0.5:
         raise SolveError(

@@ -9,19 +9,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro
 from jax import Array
 from jaxtyping import PyTree
 from numpyro.distributions import Distribution
 
 from hivjax.core import Curve, Model
 from hivjax.core.backend.compile import compiled, unfused
-from hivjax.core.backend.devices import in_threads, platform
+from hivjax.core.backend.devices import in_batches, map_first_rows
 from hivjax.core.gradients import check_gradient
 from hivjax.core.knots import stopping_at_knots
 from hivjax.core.model import strata_of
 from hivjax.core.solvers import Solver, solver_named
-from hivjax.core.utils import with_row
 from hivjax.data import Observation
 from hivjax.errors import InputError
 from hivjax.inference.flow import identity_flow
@@ -36,6 +34,7 @@ from hivjax.inference.transport import TransportMap
 LogDensity = Callable[[Array], tuple[Array, PyTree]]
 """From a vector to its log density, which is minus infinity to reject it, and any by-products."""
 
+# The same on every device, since each size would take a minute to compile.
 ROWS_A_CALL = 32
 # Beyond this many states a solve takes milliseconds, and its gradient takes long to compile.
 LARGE = 250
@@ -249,54 +248,6 @@ def _allowed(model: Model) -> Array:
     return jnp.all(jnp.array(holds))
 
 
-def as_numpyro(
-    log_posterior: LogPosterior, operator: ObservationOperator, rows: Sequence[Observation]
-) -> Callable[..., Model]:
-    """The same density as a numpyro model function; see `numpyro_model`."""
-    priors = log_posterior.priors
-    errors = log_posterior.error_models(operator, rows)
-    read = operator.readout.shown.selection(log_posterior.model, operator.quantities_of(rows))
-    dates = operator.locate(rows)[1]
-
-    @eqx.filter_jit
-    def solved(values: dict[str, Array], solver: Solver) -> tuple[Model, Array, Array]:
-        point = replace(log_posterior, solver=solver, shows=True).point_at(values)
-        ok = point.ok
-        log_likelihood = point.log_likelihood
-        expected = jnp.where(ok, read.at(point.shown, dates), jnp.nan)
-        return log_posterior.model_at(values), expected, jnp.where(ok, log_likelihood, -jnp.inf)
-
-    def repeats(seed: Any, expected: Any, nuisance: Any) -> np.ndarray:
-        rng = np.random.default_rng(np.asarray(seed))
-        pairs = zip(errors, np.asarray(expected), strict=True)
-        if np.isnan(expected).any():
-            return np.asarray(expected)
-        drawn = {name: np.asarray(value)[None] for name, value in nuisance.items()}
-        return np.concatenate([error.replicate(mean[None], drawn, rng) for error, mean in pairs])
-
-    def hivjax_model(values: Mapping[str, Any] | None = None, *, predict: bool = False) -> Model:
-        values = {name: jnp.asarray(value, float) for name, value in (values or {}).items()}
-        others = sorted(values.keys() - priors.names)
-        solver = log_posterior.solver
-        if others:  # `locate` refuses an unknown name.
-            free = [log_posterior.model.locate(name)[0] for name in others]
-            solver = log_posterior.using(solver, free).solver
-        for name, prior in zip(priors.names, priors.distributions, strict=True):
-            if name not in values and name.partition(".")[0] not in others:
-                values[name] = numpyro.sample(name, prior)
-        model, expected, log_likelihood = solved(values, solver)
-        numpyro.factor("likelihood", log_likelihood)
-        numpyro.deterministic("expected", expected)
-        if predict:  # By the NumPy code that makes `Posterior.fit`'s predictive intervals.
-            nuisance = {name: values[name] for name in log_posterior.nuisance}
-            given = jax.random.bits(numpyro.prng_key(), (4,)), expected, nuisance
-            drawn = jax.pure_callback(repeats, expected, *given, vmap_method="sequential")
-            numpyro.deterministic("predicted", drawn)
-        return model
-
-    return hivjax_model
-
-
 def potential(log_density: LogDensity, transport: TransportMap, z: Array) -> tuple[Any, ...]:
     """The energy, or minus the log density, at `x = transport(z)`; its gradient; the by-products.
 
@@ -329,17 +280,14 @@ def _batched(
     """The `wanted` part of `function(*held, row)` for any number of rows, compiled once."""
     run = compiled(map_rows, (function, held), np.zeros((ROWS_A_CALL, size)), np.int32(0))
 
-    def of_few(rows: np.ndarray) -> PyTree:
-        found = run(np.resize(rows, (ROWS_A_CALL, size)), np.int32(len(rows)))
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(rows)], wanted(found))
-
     def of_many(x: np.ndarray) -> PyTree:
         rows = x.reshape(-1, size)
-        parts = in_threads(of_few, np.array_split(rows, -(-len(rows) // ROWS_A_CALL)))
-        return jax.tree.map(
-            lambda *leaves: np.concatenate(leaves).reshape(x.shape[:-1] + leaves[0].shape[1:]),
-            *parts,
-        )
+
+        def of_batch(places: np.ndarray) -> PyTree:
+            return wanted(jax.device_get(run(rows[places], np.int32(places[-1] - places[0] + 1))))
+
+        found = in_batches(of_batch, len(rows), ROWS_A_CALL)
+        return jax.tree.map(lambda leaf: leaf.reshape(x.shape[:-1] + leaf.shape[1:]), found)
 
     return of_many
 
@@ -347,14 +295,5 @@ def _batched(
 def map_rows(
     function: Callable[..., PyTree], held: tuple[PyTree, ...], rows: Array, used: Array
 ) -> PyTree:
-    """A CPU takes only the first `used` rows, in turn. An accelerator takes them all at once."""
-    one = jax.jit(lambda z: function(*held, z))  # Traced once, for its shapes and for the loop.
-    shapes = one.eval_shape(rows[0])
-    if platform() != "cpu":
-        return jax.vmap(one)(rows)
-
-    def fill(at: Array, table: PyTree) -> PyTree:
-        return with_row(table, at, one(rows[at]))
-
-    empty = jax.tree.map(lambda leaf: jnp.zeros((len(rows), *leaf.shape), leaf.dtype), shapes)
-    return jax.lax.fori_loop(jnp.zeros_like(used), used, fill, empty)
+    """`function(*held, row)` for the first `used` rows at least."""
+    return map_first_rows(lambda row: function(*held, row), rows, used)

@@ -16,11 +16,12 @@ from jax import Array
 from jaxtyping import PyTree
 
 from hivjax.core import Model
-from hivjax.core.model import State, net_change, strata_of
+from hivjax.core.model import State, strata_of
+from hivjax.core.moment import Moment
 from hivjax.core.outputs import Quantity, counts_at, cumulative_rates, no_totals, outputs_of
 from hivjax.core.solve import Path, solve
 from hivjax.core.solvers import FixedSteps, Solver
-from hivjax.core.utils import ratio
+from hivjax.core.utils import Numbers, ratio
 
 # An adaptive solve has no check against a finer one, so it is interpolated over shorter spans.
 ADAPTIVE_POINTS_A_YEAR = 4
@@ -110,11 +111,9 @@ class Readout(eqx.Module):
             fitted, shown = (t.filled(model, *path[:2]) for t in (self.fitted, self.shown))
             return fitted, shown, path.ok
 
-        def slope(t: Any, y: State) -> tuple[State, dict[str, Array]]:
-            now = model.at(t)
-            y = {name: y[name] for name in model.compartments}
-            flows = now.flows(t, y)
-            return net_change(y, flows), integrands(now, t, y, flows)
+        def slope(t: Numbers, y: State) -> tuple[State, dict[str, Array]]:
+            moment = Moment.of(model, jnp.asarray(t), y)
+            return moment.change(), integrands(*moment)
 
         slopes = jax.vmap(slope)(times, path.states)
         fitted, shown = (
@@ -125,7 +124,11 @@ class Readout(eqx.Module):
 
 
 def _hermite(times: np.ndarray, path: Path, slopes: PyTree, dates: np.ndarray) -> PyTree:
-    """The states and totals at `dates`, by cubic Hermite interpolation between even `times`."""
+    """The states and totals by (date, ...), by cubic Hermite interpolation between even `times`.
+
+    A time at an offset of o spans from a date, with n = (1 − |o|)₊, adds n² (3 − 2n) of its value
+    and span × o n² of its slope.
+    """
     span = times[1] - times[0]
     # As matrices of (date, time), since the gradient of a product is far cheaper than a gather's.
     offset = (dates[:, None] - times) / span

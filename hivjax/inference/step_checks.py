@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,25 @@ from hivjax.inference.log_posterior import LogPosterior, Point
 
 # Fixed steps may move the log likelihood by this much, which no posterior shows.
 LIKELIHOOD_TOLERANCE = 0.05
-# A large model's may move a posterior mean by this many of its standard deviations.
-LARGEST_SHIFT = 0.1
 CHECKED_DRAWS = 50
 FINER = 4  # They are checked against steps this many times shorter, which err 1,000 times less.
 # They must also not fail within this many standard deviations, or they would cut off a tail.
 TAILS = 4.0
 MAX_FIXED_STEPS = 2000
+
+
+class SolverError(NamedTuple):
+    """How a solve differs from a finer one, at some points. It is infinite if either fails.
+
+    Attributes:
+        largest_gap: In the log likelihood.
+        largest_shift: In the mean of any coordinate or fitted value, in its standard deviations.
+        relative: The largest in a fitted value.
+    """
+
+    largest_gap: float
+    largest_shift: float
+    relative: float
 
 
 def with_shorter_steps(log_posterior: LogPosterior, gap: float) -> LogPosterior:
@@ -29,7 +42,7 @@ def with_shorter_steps(log_posterior: LogPosterior, gap: float) -> LogPosterior:
             "The model cannot be solved anywhere that the priors suggest. Check that they keep "
             "within each parameter's range, and are in its units."
         )
-    # Halving a step of the fifth order divides the gap by 32.
+    # Halving a step of the fifth order divides the gap by 32. Each try is compiled, so it aims far.
     solver = solver.refined(2 if gap < 0.1 else 4 if gap < 3 else 16)
     count = len(log_posterior.readout.times) * solver.splits
     return log_posterior.using(solver if count < MAX_FIXED_STEPS else Adaptive())
@@ -39,26 +52,21 @@ def finer_points(log_posterior: LogPosterior) -> Callable[[np.ndarray], Point]:
     return log_posterior.using(log_posterior.solver.refined(FINER)).points(reuse_gradient=False)
 
 
-def solver_gaps(log_posterior: LogPosterior, x: np.ndarray) -> tuple[float, float]:
-    """The gap from a finer solve in log likelihood, and the largest relative one in fitted values.
-
-    For a large model, where shorter steps are dear, the first is scaled to what it does to the
-    posterior: `LIKELIHOOD_TOLERANCE` where it moves any mean by `LARGEST_SHIFT`.
-    """
+def solver_error(log_posterior: LogPosterior, x: np.ndarray) -> SolverError:
+    """At points by (draw, coordinate). An adaptive solver controls its own."""
     if not isinstance(log_posterior.solver, FixedSteps):
-        return 0.0, 0.0
+        return SolverError(0.0, 0.0, 0.0)
     fast = log_posterior.points()(x)
     exact = finer_points(log_posterior)(x)
     if not (fast.ok & exact.ok).all():
-        return math.inf, math.inf
-    ours = fast.expected
+        return SolverError(math.inf, math.inf, math.inf)
     true = exact.expected
-    relative = float(np.max(np.abs(ours - true) / np.maximum(np.abs(true), 1e-12)))
     gaps = np.asarray(fast.log_likelihood - exact.log_likelihood)
-    if not log_posterior.is_large:
-        return float(np.abs(gaps).max()), relative
-    shift = largest_shift(gaps, np.hstack([x, true]))
-    return LIKELIHOOD_TOLERANCE * shift / LARGEST_SHIFT, relative
+    return SolverError(
+        largest_gap=float(np.abs(gaps).max()),
+        largest_shift=largest_shift(gaps, np.hstack([x, true])),
+        relative=float(np.max(np.abs(fast.expected - true) / np.maximum(np.abs(true), 1e-12))),
+    )
 
 
 def largest_shift(gaps: np.ndarray, draws: np.ndarray) -> float:
@@ -93,22 +101,12 @@ def around(draws: np.ndarray) -> Affine:
     return Affine(x.mean(axis=0), (x - x.mean(axis=0)).T * math.sqrt(2 / len(x)))
 
 
-def refined_if_a_tail_fails(log_posterior: LogPosterior, draws: np.ndarray) -> LogPosterior | None:
-    """Shorter steps, if the present ones fail within reach of these draws."""
-    is_cut = cuts_off_a_tail(log_posterior, around(draws))
-    return with_shorter_steps(log_posterior, 0.0) if is_cut else None
-
-
-def cuts_off_a_tail(log_posterior: LogPosterior, normal: Affine) -> bool:
-    """Whether fixed steps fail, and need not, in a tail of any parameter of this normal."""
+def cuts_off_a_tail(log_posterior: LogPosterior, exact: LogPosterior, normal: Affine) -> bool:
+    """Whether fixed steps fail where `exact` does not, in a tail of any of a normal's margins."""
     if not isinstance(log_posterior.solver, FixedSteps):
         return False
     covariance = normal.factor @ normal.factor.T
     reach = TAILS * covariance / np.sqrt(np.diag(covariance) + 1e-300)[:, None]
     tails = normal.centre + np.concatenate([reach, -reach])
     failed = tails[~log_posterior.points()(tails).ok]
-    if not len(failed):
-        return False
-    if log_posterior.is_large:  # Its adaptive solve would take long to compile.
-        return bool(finer_points(log_posterior)(failed).ok.any())
-    return bool(log_posterior.using(Adaptive()).points(reuse_gradient=False)(failed).ok.any())
+    return bool(len(failed) and exact.points(reuse_gradient=False)(failed).ok.any())

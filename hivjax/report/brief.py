@@ -9,8 +9,8 @@ from hivjax.report import futures, wording
 from hivjax.report.funding import HARMS, Funding, group_name
 from hivjax.report.funding_figures import money_figure, plan_money_figure
 from hivjax.report.futures import Answer
+from hivjax.report.rates import who_loses
 from hivjax.report.results import Results
-from hivjax.report.summary import who_loses
 from hivjax.report.wording import interval, listing, lower, negated
 
 
@@ -34,13 +34,6 @@ class Brief(NamedTuple):
     steps: Sequence[str] = ()
 
 
-def brief(results: Results) -> Brief | None:
-    """None for a run without a plan."""
-    if results.funding:
-        return _of_funding(results.funding)
-    return _of_rates(results, results.allocation["optimum"]) if results.allocation else None
-
-
 def averted_tile(averted: Mapping[str, float], noun: str) -> Tile:
     if averted["median"] < 0:
         return Tile(interval(negated(averted)), f"more {noun}", is_loss=True)
@@ -61,7 +54,7 @@ def funding_tiles(funding: Funding, future: Answer) -> list[Tile]:
     return [*tiles, averted_tile(within.averted["dalys"], dalys)]
 
 
-def _of_funding(funding: Funding) -> Brief:
+def money_brief(funding: Funding) -> Brief:
     plan = funding.plan
     losers = (
         funding.who_loses(plan),
@@ -84,7 +77,7 @@ def _of_funding(funding: Funding) -> Brief:
     )
 
 
-def _of_rates(results: Results, plan: Answer) -> Brief:
+def rates_brief(results: Results, plan: Answer) -> Brief:
     settings = results.study["plan"]
     time = plan["paths"]["time"]
     span = f"{wording.date(time[0])} to {time[-1]:.0f}"

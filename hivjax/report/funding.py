@@ -13,7 +13,14 @@ from hivjax.report.analyses import Analyses
 from hivjax.report.comparators import Comparators
 from hivjax.report.futures import Answer as Answer
 from hivjax.report.treatment import Treatment
-from hivjax.report.wording import change, interval, joined, listing, lower, negated, number, percent
+from hivjax.report.wording import (
+    joined,
+    listing,
+    loss,
+    lower,
+    number,
+    percent,
+)
 from hivjax.text import words
 
 # A smaller move than this share of the budget is not worth a sentence, and this many are named.
@@ -201,8 +208,7 @@ class Funding:
         return steps
 
     def effect(self, future: Answer) -> str:
-        """Such as "averts 900 (700 to 1,200) infections and adds 50 (40 to 60) HIV deaths"."""
-        return _effect(future["averted"])
+        return wording.effect(future["averted"])
 
     def outcome(self, plan: Answer) -> str:
         """What a plan does beside today's spending, and beside its comparator."""
@@ -211,7 +217,7 @@ class Funding:
 
     def to_2050(self, future: Answer) -> str:
         _, *later = futures.periods(future)
-        return joined(*(f"Over {each.span} it {_effect(each.averted)}." for each in later))
+        return joined(*(f"Over {each.span} it {wording.effect(each.averted)}." for each in later))
 
     def after_the_plan(self, future: Answer) -> str:
         """What the figures to 2050 assume."""
@@ -245,7 +251,7 @@ class Funding:
     def who_loses(self, future: Answer, beside: str = "today's spending") -> str:
         losses = [
             f"{group_name(group)}, with "
-            + listing(_loss(future["averted_by_group"][group][harm], harm) for harm in harms)
+            + listing(loss(future["averted_by_group"][group][harm], HARMS[harm]) for harm in harms)
             for group, harms in future["worse_off"].items()
         ]
         if not losses:
@@ -374,22 +380,3 @@ class Funding:
             self.after_the_plan(self.plan), self.prices(), "Brackets hold 95% intervals."
         )
         return [*filter(None, texts), basis]
-
-
-def _effect(averted: Answer) -> str:
-    return listing(
-        f"{change(averted[harm], 'averts', 'adds')} {HARMS[harm]}"
-        for harm in ("infections", "deaths")
-    )
-
-
-def _loss(averted: Answer, harm: str) -> str:
-    """A group is worse off by its mean, which a few bad futures can turn against its median."""
-    if averted["median"] < 0:
-        return f"{interval(negated(averted), _whole)} more {HARMS[harm]}"
-    mean = _whole(-averted["mean"])
-    return f"{mean} more {HARMS[harm]} on average, though fewer in most futures"
-
-
-def _whole(people: float) -> str:
-    return number(round(people))

@@ -20,10 +20,11 @@ from hivjax.report import (
     futures,
     wording,
 )
-from hivjax.report.brief import brief
 from hivjax.report.misses import MISS
+from hivjax.report.plan_view import view_of_plan
+from hivjax.report.rates import price_of_no_group_worse_off, who_loses
 from hivjax.report.results import Results, spending
-from hivjax.report.summary import findings, price_of_no_group_worse_off, who_loses
+from hivjax.report.summary import findings
 from hivjax.text import words
 
 # Above this Pareto k, leave-one-out's estimate for a row is not reliable.
@@ -97,6 +98,7 @@ def page(results: Results) -> str:
         "price_of_no_group_worse_off": price_of_no_group_worse_off,
     }
     fit = results.posterior.fit
+    plan = view_of_plan(results)
     return environment.get_template("report.html").render(
         manifest=results.manifest,
         posterior=results.posterior,
@@ -104,7 +106,8 @@ def page(results: Results) -> str:
         projection=results.projection,
         answers=results.allocation,
         alerts=plain_alerts(results),
-        brief=brief(results),
+        brief=plan and plan.brief(),
+        assumptions=plan.assumptions() if plan else [],
         findings=findings(results),
         fit=fit,
         influential=int((fit["pareto_k"] > INFLUENTIAL).sum()),

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from hivjax.funding.settings import EVERY_PROGRAMME
+from hivjax.funding.programmes import EVERY_PROGRAMME
 from hivjax.report import futures, wording
 from hivjax.report.futures import Answer
 from hivjax.report.wording import number

@@ -78,6 +78,21 @@ def change(
     return f"{if_negative} {interval(negated(found), style)}"
 
 
+def effect(averted: Answer, deaths: str = "HIV deaths", averts: str = "averts") -> str:
+    """Such as "averts 900 (700 to 1,200) infections and adds 50 (40 to 60) HIV deaths"."""
+    nouns = {"infections": "infections", "deaths": deaths}
+    return listing(
+        f"{change(averted[harm], averts, 'adds')} {noun}" for harm, noun in nouns.items()
+    )
+
+
+def loss(averted: Mapping[str, float], noun: str) -> str:
+    """A group is worse off by its mean, which a few bad futures can turn against its median."""
+    if averted["median"] < 0:
+        return f"{interval(negated(averted))} more {noun}"
+    return f"{people(-averted['mean'])} more {noun} on average, though fewer in most futures"
+
+
 def more_or_fewer(averted: Mapping[str, float], ends: Callable[[float], str] = number) -> str:
     """Harms that are averted or added, in whole people and with no sign to decode.
 

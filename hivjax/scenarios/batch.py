@@ -1,7 +1,8 @@
-"""Solving a block of scenarios, each to the same accuracy and with no regard to the others.
+"""Solving a block of scenarios to one accuracy.
 
 Every scenario is solved with long steps, and again with steps half as long until two answers
-agree. So the easy ones cost little, and the check is on the very numbers that are reported.
+agree. So the easy ones cost little, and the check is on the very numbers that are reported. In a
+large block, the long steps stand if they are well within the error at a sample and the extremes.
 """
 
 from collections.abc import Sequence
@@ -14,8 +15,9 @@ from jaxtyping import PyTree
 
 from hivjax import limits
 from hivjax.core import Ensemble, Model
+from hivjax.core.accuracy import refined_until
 from hivjax.core.backend.compile import only_32_bits
-from hivjax.core.backend.devices import local_devices
+from hivjax.core.backend.devices import batches, local_devices, rows_a_call
 from hivjax.core.delay import delay_of
 from hivjax.core.knots import has_brief_events, knots, stopping_yearly
 from hivjax.core.outputs import Quantity, outputs_of
@@ -28,9 +30,13 @@ RELATIVE_ERROR = {"float64": 1e-5, "float32": 1e-3}
 GAIN = 8
 # An output below this share of the population is held to the error that is allowed at this share.
 NEGLIGIBLE = 1e-9
-SPLITS = (1, 2, 4, 8, 16, 32, 64)
-# A chunk should fit a CPU core's cache, and fill a GPU.
-CHUNK_SIZE = {"cpu": 32, "gpu": 16_384}
+MAX_SPLITS = 64
+# A sample vouches for a block so many times its size, if its errors are this share of the allowed.
+SAMPLED_ROWS = 16
+LEAST_SAVING = 4
+SAMPLE_MARGIN = 0.5
+# As many rows as fit a CPU core's cache.
+CPU_CHUNK = 32
 LARGEST_CHUNK = 65_536
 ROWS_A_CALL = 8_192
 
@@ -58,6 +64,7 @@ class BatchSolver:
         device: str | None = None,
         chunk_size: int | None = None,
         float32: bool = False,
+        check_all: bool = False,
     ) -> None:
         self.draws = jax.tree.map(np.asarray, draws)
         model = draws[0]
@@ -66,7 +73,7 @@ class BatchSolver:
         dates = np.unique(knots(model))
         is_brief = has_brief_events(model, end)
         checked = tuple(dict.fromkeys((*self.outputs, *ALWAYS_CHECKED)))
-        self.plan = kernel.Plan(
+        self.setup = kernel.SweepSetup(
             columns=tuple(columns),
             outputs=checked,
             quantities=tuple(Quantity.of(model, name) for name in checked),
@@ -75,19 +82,19 @@ class BatchSolver:
             first_step=kernel.SHORT_FIRST_STEP if is_brief else kernel.FIRST_STEP,
             adaptive=stopping_yearly(Adaptive(), self.draws, end, columns),
         )
-        self.columns = self.plan.columns
+        self.columns = self.setup.columns
         self.horizon = repr(end)
-        declared = (quantity.output for quantity in self.plan.quantities)
+        declared = (quantity.output for quantity in self.setup.quantities)
         self.declared = dict(zip(self.outputs, declared, strict=False))
         devices = local_devices(device)
         self.mesh = Mesh(np.array(devices), ("rows",))
-        self.on_cpu = devices[0].platform == "cpu"
         self.over_chunks = kernel.compiled(devices[0].platform)
-        usual = CHUNK_SIZE["cpu" if self.on_cpu else "gpu"]
-        chunk_size = usual if chunk_size is None else chunk_size
-        self.chunk_size = limits.count("The chunk size", chunk_size, 1, LARGEST_CHUNK)
+        if chunk_size is not None:
+            chunk_size = limits.count("The chunk size", chunk_size, 1, LARGEST_CHUNK)
+        self.chunk_size = chunk_size
+        self.check_all = check_all
         self.precision = "float32" if float32 else "float64"
-        self._single: jax.stages.Compiled | None = None
+        self._single: dict[tuple[int, ...], jax.stages.Compiled] = {}
 
         self.facts = [model.parameters()[model.locate(name)[0]] for name in columns]
         problems = [
@@ -106,85 +113,113 @@ class BatchSolver:
 
     def __call__(self, values: np.ndarray, draw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From values by (column, row), the outputs by (output, row) and each row's status."""
-        status, on_plan = self._screen(values, draw)
-        results = np.full((len(self.plan.outputs), len(draw)), np.nan)
-        rows = np.flatnonzero((status == 0) & on_plan)
-        coarse = None
-        for splits in SPLITS:
-            if not rows.size:
-                break
-            fine = self._run(kernel.fixed, values, draw, rows, splits)
-            if coarse is not None:
-                results[:, rows] = fine
-                unsettled = np.flatnonzero(~self._agree(coarse, fine))
-                rows = rows[unsettled]
-                fine = fine.take(unsettled, axis=1)
-            coarse = fine
-        rows = np.union1d(rows, np.flatnonzero((status == 0) & ~on_plan))
+        status, suits_fixed = self._screen(values, draw)
+        results = np.full((len(self.setup.outputs), len(draw)), np.nan)
+        rows = np.flatnonzero((status == 0) & suits_fixed)
         if rows.size:
-            results[:, rows] = self._run(kernel.adaptive, values, draw, rows)
+            results[:, rows], is_settled = self._by_fixed_steps(values[:, rows], draw[rows])
+            rows = rows[~is_settled]
+        rows = np.union1d(rows, np.flatnonzero((status == 0) & ~suits_fixed))
+        if rows.size:
+            results[:, rows] = self._run(kernel.adaptive, values[:, rows], draw[rows])
             failed = rows[~np.isfinite(results[:, rows]).all(axis=0)]
             status[failed] = len(self.statuses) - 1
             results[:, failed] = np.nan
         return results[: len(self.outputs)], status
 
+    def _by_fixed_steps(
+        self, values: np.ndarray, draw: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs by (output, row), and whether each row's are accurate."""
+        results = self._run(kernel.fixed, values, draw)
+        is_settled = np.zeros(len(draw), bool)
+        if not self.check_all and self._sample_agrees(values, draw, results):
+            is_settled = np.isfinite(results).all(axis=0)
+
+        def settle(splits: int) -> np.ndarray:
+            rows = np.flatnonzero(~is_settled)
+            if rows.size:
+                fine = self._run(kernel.fixed, values[:, rows], draw[rows], splits)
+                is_settled[rows] = self._agree(results[:, rows], fine, GAIN)
+                results[:, rows] = fine
+            return is_settled
+
+        return results, refined_until(settle, lambda settled: bool(settled.all()), 2, MAX_SPLITS)
+
+    def _sample_agrees(self, values: np.ndarray, draw: np.ndarray, coarse: np.ndarray) -> bool:
+        """Whether shorter steps confirm a few rows, and those with any extreme input or output."""
+        table = np.nan_to_num(np.vstack([values, coarse]))
+        spread = np.linspace(0, len(draw) - 1, SAMPLED_ROWS).astype(int)
+        # Each posterior draw is an input too.
+        of_each_draw = np.unique(draw, return_index=True)[1]
+        rows = np.unique([*spread, *of_each_draw, *table.argmin(axis=1), *table.argmax(axis=1)])
+        if LEAST_SAVING * len(rows) > len(draw):
+            return False
+        fine = self._run(kernel.fixed, values[:, rows], draw[rows], 2)
+        return bool(self._agree(coarse[:, rows], fine, SAMPLE_MARGIN).all())
+
     def _screen(self, values: np.ndarray, draw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's first fault, if any, and whether fixed steps suit it."""
         lows, highs = np.array([(facts.low, facts.high) for facts in self.facts]).T[..., None]
-        on_plan, *met = self._run(kernel.screen, values, draw, np.arange(len(draw)))
+        suits_fixed, *met = self._run(kernel.screen, values, draw)
         passed = np.stack([*np.isfinite(values), *((values >= lows) & (values <= highs)), *met])
         status = np.zeros(len(draw), np.int32)
         faulty = ~passed.all(axis=0)
         status[faulty] = 1 + passed[:, faulty].argmin(axis=0)
-        return status, on_plan
+        return status, suits_fixed
 
-    def _agree(self, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
-        negligible_count = NEGLIGIBLE * fine[self.plan.outputs.index("population")]
-        allowed = GAIN * RELATIVE_ERROR[self.precision]
+    def _agree(self, coarse: np.ndarray, fine: np.ndarray, times: float) -> np.ndarray:
+        """By row, whether two arrays of (output, row) are within so many `times` the error."""
+        negligible_count = NEGLIGIBLE * fine[self.setup.outputs.index("population")]
+        allowed = times * RELATIVE_ERROR[self.precision]
         agreed = np.ones(fine.shape[1], bool)
         with np.errstate(invalid="ignore", over="ignore"):
-            for quantity, old, new in zip(self.plan.quantities, coarse, fine, strict=True):
+            for quantity, old, new in zip(self.setup.quantities, coarse, fine, strict=True):
                 floor = NEGLIGIBLE if quantity.output.per else negligible_count
                 agreed &= np.abs(new - old) < allowed * np.maximum(np.abs(new), floor)
         return agreed
 
     def _run(
-        self,
-        job: kernel.Job,
-        values: np.ndarray,
-        draw: np.ndarray,
-        rows: np.ndarray,
-        splits: int = 1,
+        self, job: kernel.Job, values: np.ndarray, draw: np.ndarray, splits: int = 1
     ) -> np.ndarray:
-        """`job` for some rows, in calls that all have one shape."""
-        # Adaptive solves in one chunk would all wait for the stiffest.
-        alone = job is kernel.adaptive and self.on_cpu
-        width = self.mesh.size * (1 if alone else self.chunk_size)
-        chunks = max(1, (ROWS_A_CALL // 16 if alone else ROWS_A_CALL) // width)
+        """`job` for some rows, in calls of few shapes."""
+        chunks, width = self._call_shape(job, len(draw))
         single = job is kernel.fixed and self.precision == "float32"
         function = self._in_float32 if single else partial(self._in_float64, job)
         results = []
-        for first in range(0, len(rows), chunks * width):
-            some = rows[first : first + chunks * width]
-            padded = np.pad(some, (0, chunks * width - len(some)), "edge").reshape(chunks, width)
-            counts = np.array([-(-len(some) // width), splits], np.int32)
-            results.append(function(self.draws, values.take(padded, axis=1), draw[padded], *counts))
+        for places in batches(len(draw), chunks * width):
+            used = -(-(places[-1] - places[0] + 1) // width)
+            rows = places.reshape(chunks, width)
+            counts = np.array([used, splits], np.int32)
+            results.append(function(self.draws, values.take(rows, axis=1), draw[rows], *counts))
         flat = [np.asarray(result).reshape(len(result), -1) for result in results]
-        return np.concatenate(flat, axis=1)[:, : len(rows)]
+        return np.concatenate(flat, axis=1)[:, : len(draw)]
+
+    def _call_shape(self, job: kernel.Job, count: int) -> tuple[int, int]:
+        """How many chunks a call has room for, and the rows of a chunk over all devices."""
+        # On a CPU, adaptive solves in one chunk would all wait for the stiffest.
+        is_adaptive = job is kernel.adaptive
+        with jax.default_device(self.mesh.devices[0]):
+            size = rows_a_call(-(-count // self.mesh.size), 1 if is_adaptive else CPU_CHUNK)
+        if self.chunk_size and not is_adaptive:
+            size = self.chunk_size
+        width = self.mesh.size * size
+        return max(1, (ROWS_A_CALL // 16 if is_adaptive else ROWS_A_CALL) // width), width
 
     def _in_float64(self, job: kernel.Job, *arguments: PyTree) -> PyTree:
-        return self.over_chunks(job, self.plan, self.mesh, *arguments)
+        return self.over_chunks(job, self.setup, self.mesh, *arguments)
 
     def _in_float32(self, *arguments: PyTree) -> PyTree:
         arguments = jax.tree.map(
             lambda leaf: leaf.astype(np.float32) if leaf.dtype == float else leaf, arguments
         )
-        if self._single is None:
+        shape = arguments[1].shape
+        if shape not in self._single:
             with only_32_bits():
-                fixed = self.over_chunks.lower(kernel.fixed, self.plan, self.mesh, *arguments)
-                self._single = fixed.compile()
+                fixed = self.over_chunks.lower(kernel.fixed, self.setup, self.mesh, *arguments)
+                self._single[shape] = fixed.compile()
                 del fixed
-        return self._single(*arguments)
+        return self._single[shape](*arguments)
 
 
 def _chosen_outputs(model: Model, wanted: Sequence[str] | None) -> tuple[str, ...]:

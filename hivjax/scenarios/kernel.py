@@ -31,7 +31,7 @@ GRADING = 0.5
 
 
 @dataclass(frozen=True)
-class Plan:
+class SweepSetup:
     """What is the same for all scenarios.
 
     Attributes:
@@ -51,12 +51,12 @@ class Plan:
     adaptive: Solver
 
 
-Job = Callable[[Plan, Ensemble, Array], Array]
+Job = Callable[[SweepSetup, Ensemble, Array], Array]
 """From a chunk's members, and a number of splits, to an array whose last axis is the members."""
 
 
 @dataclass(frozen=True)
-class SplitSteps(FixedSteps):
+class GradedSteps(FixedSteps):
     """Fixed steps that stop at `cuts`, each cut into `splits` parts.
 
     `splits` may be traced, so one compilation serves every step size.
@@ -117,37 +117,39 @@ def _unless_negative(z: tuple[State, PyTree], fewest: Array) -> tuple[State, PyT
     return jax.tree.map(lambda y: jnp.where(dipped, jnp.nan, y), states), totals
 
 
-def screen(plan: Plan, members: Ensemble, _: Array) -> Array:
-    """Whether each member's knots are among the plan's, then if it meets each requirement."""
+def screen(setup: SweepSetup, members: Ensemble, _: Array) -> Array:
+    """Whether each member's knots are among the setup's, then if it meets each requirement."""
 
     def verdicts(member: Model) -> Array:
         own = jnp.asarray(knots(member))
-        outside = (own <= member.start - delay_of(member)) | (own >= plan.end)
-        planned = jnp.isin(own, jnp.array(plan.knots)) | outside
+        outside = (own <= member.start - delay_of(member)) | (own >= setup.end)
+        planned = jnp.isin(own, jnp.array(setup.knots)) | outside
         met = member.at(member.start).requirements().values()
         return jnp.stack([planned.all(), *map(jnp.all, met)])
 
     return members.map(verdicts).T
 
 
-def fixed(plan: Plan, members: Ensemble, splits: Array) -> Array:
+def fixed(setup: SweepSetup, members: Ensemble, splits: Array) -> Array:
     """The outputs by fixed steps, which nothing has checked yet."""
     model = members.model
-    cuts = plan.knots
+    cuts = setup.knots
     if isinstance(model, DelayModel):  # Its solver's clock starts again with every delay.
         cuts = tuple((knot - model.start) % model.delay for knot in cuts)
-    return _outputs(plan, members, SplitSteps(plan.first_step, cuts=cuts, splits=splits, moving=()))
+    return _outputs(
+        setup, members, GradedSteps(setup.first_step, cuts=cuts, splits=splits, moving=())
+    )
 
 
-def adaptive(plan: Plan, members: Ensemble, _: Array) -> Array:
+def adaptive(setup: SweepSetup, members: Ensemble, _: Array) -> Array:
     """The outputs by the solver of `simulate`."""
-    return _outputs(plan, members, plan.adaptive)
+    return _outputs(setup, members, setup.adaptive)
 
 
-def _outputs(plan: Plan, members: Ensemble, solver: Solver) -> Array:
+def _outputs(setup: SweepSetup, members: Ensemble, solver: Solver) -> Array:
     """Only the totals that are wanted are integrated, each as one number."""
     declared = outputs_of(members.model)
-    totals = [(name, quantity) for quantity in plan.quantities for name in quantity.counts]
+    totals = [(name, quantity) for quantity in setup.quantities for name in quantity.counts]
     totals = [(name, quantity) for name, quantity in totals if declared[name].cumulative]
 
     def rates(model: Model, t: Array, y: State, flows: Sequence[Flow]) -> Any:
@@ -156,17 +158,17 @@ def _outputs(plan: Plan, members: Ensemble, solver: Solver) -> Array:
 
     def of_one(row: Any, path: Any) -> Array:
         states, ends = jax.tree.map(lambda leaf: leaf[-1], (path.states, path.totals))
-        counts = counts_at(members.member(row), jnp.asarray(plan.end), states)
+        counts = counts_at(members.member(row), jnp.asarray(setup.end), states)
 
         def total(name: str, quantity: Quantity) -> Array:
             if name in counts:
                 return quantity.total(counts[name])
             return ends[str(totals.index((name, quantity)))]
 
-        outputs = [q.from_totals(*(total(name, q) for name in q.counts)) for q in plan.quantities]
+        outputs = [q.from_totals(*(total(name, q) for name in q.counts)) for q in setup.quantities]
         return jnp.where(path.ok, jnp.stack(outputs), jnp.nan)
 
-    paths = solve(members, np.array([plan.end]), solver, rates)
+    paths = solve(members, np.array([setup.end]), solver, rates)
     return jax.vmap(of_one, out_axes=-1)(members.varying, paths)
 
 
@@ -177,7 +179,7 @@ def compiled(platform: str) -> Any:
 
 def over_chunks(
     job: Job,
-    plan: Plan,
+    setup: SweepSetup,
     mesh: Mesh,
     draws: Ensemble,
     values: Array,
@@ -198,7 +200,7 @@ def over_chunks(
         @jax.jit  # So that it is traced once, for its shape and for the loop.
         def one_chunk(at: Array) -> Array:
             with checks_as_nan():
-                return job(plan, _members(plan, draws, values[:, at], draw[at]), splits)
+                return job(setup, _members(setup, draws, values[:, at], draw[at]), splits)
 
         shape = one_chunk.eval_shape(used)
         empty = jnp.zeros((shape.shape[0], *draw.shape), shape.dtype)
@@ -217,15 +219,15 @@ def over_chunks(
     )(draws, values, draw, used, splits)
 
 
-def _members(plan: Plan, draws: Ensemble, values: Array, draw: Array) -> Ensemble:
-    changed = {draws.model.locate(name)[0] for name in plan.columns}
+def _members(setup: SweepSetup, draws: Ensemble, values: Array, draw: Array) -> Ensemble:
+    changed = {draws.model.locate(name)[0] for name in setup.columns}
     # A lone model's fields stay shared, which spares the solver a copy of them for each row.
     varying = changed | set(draws.varying) if len(draws) > 1 else changed
     first = draws[0]
 
     def fields(numbers: Array, draw: Array) -> dict[str, Any]:
         base = draws[draw] if len(draws) > 1 else first  # type: ignore[index]
-        member = base.replace(dict(zip(plan.columns, numbers, strict=True)))
+        member = base.replace(dict(zip(setup.columns, numbers, strict=True)))
         return {name: getattr(member, name) for name in sorted(varying)}
 
     return Ensemble(first, jax.vmap(fields, in_axes=(1, 0))(values, draw))

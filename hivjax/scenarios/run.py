@@ -47,11 +47,14 @@ def sweep(
     chunk_size: int | None = None,
     float32: bool = False,
     progress: Progress = no_progress,
+    check_all: bool = False,
 ) -> Sweep:
     """Run every scenario for `years`, and give its outputs at the end, in the scenarios' order.
 
-    Each scenario's steps are halved until its estimated relative error is below 1e-5. One that is
-    impossible or cannot be solved has no outputs, and the reason in its `status`.
+    Each scenario's steps are halved until its estimated relative error is below 1e-5. Among
+    many, the first steps stand for all if they are within half of that in a sample and at the
+    extremes. One that is impossible or cannot be solved has no outputs, and the reason in its
+    `status`.
 
     Args:
         subject: A model, or an ensemble such as posterior draws, to cross with every scenario.
@@ -64,6 +67,7 @@ def sweep(
         chunk_size: How many scenarios a device solves at once.
         float32: Solve in single precision, to a relative error of 1e-3.
         progress: Called with the current task and the share of it that is done.
+        check_all: Check every scenario with shorter steps, which can take three times as long.
 
     Examples:
         >>> import hivjax
@@ -81,9 +85,10 @@ def sweep(
         device,
         chunk_size,
         float32,
+        check_all,
     )
     inherited = subject.warnings if isinstance(subject, Ensemble) else ()
-    notes = (note for quantity in solver.plan.quantities for note in quantity.notes)
+    notes = (note for quantity in solver.setup.quantities for note in quantity.notes)
     warn(caveats := tuple(dict.fromkeys((*inherited, *notes))))
     has_draws = isinstance(subject, Ensemble)
     return swept(scenarios, source, solver, has_draws, caveats, out, overwrite, progress)

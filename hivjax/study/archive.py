@@ -6,15 +6,14 @@ from collections.abc import Mapping
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import Any, NamedTuple
 
-import tomli_w
-
 from hivjax import limits
 from hivjax.data.formats import zipped
 from hivjax.data.formats.text import decode, read_bytes
 from hivjax.errors import InputError
 from hivjax.json_types import Json
 from hivjax.study.country import STUDY
-from hivjax.study.file import StudyFile, parsed
+from hivjax.study.file import StudyFile
+from hivjax.study.toml import document, parsed
 
 # What `packed` gives every member, and no other program does.
 _UNDATED = zipfile.ZipInfo().date_time
@@ -43,7 +42,7 @@ def packed(settings: StudyFile, tables: Mapping[str, bytes]) -> bytes:
     if settings.funding and settings.funding.total_budget is not None:
         budget = settings.funding.budget
         content["funding"]["budget"] = "none" if budget is None else budget
-    members = {STUDY: tomli_w.dumps(content).encode()} | {names[k]: v for k, v in tables.items()}
+    members = {STUDY: document(content).encode()} | {names[k]: v for k, v in tables.items()}
     with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
         for name, member in members.items():
             archive.writestr(zipfile.ZipInfo(name), member, zipfile.ZIP_DEFLATED)

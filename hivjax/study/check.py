@@ -18,7 +18,7 @@ from hivjax.inference.likelihood import FITTED_ERROR, error_models
 from hivjax.inference.observation import describe
 from hivjax.json_types import Json
 from hivjax.report.wording import number, percent, years
-from hivjax.study.inputs import Study
+from hivjax.study.inputs import Study, opened, timeline_of
 
 # No country's prevalence at any age, or incidence, has been seen above these.
 HIGHEST = {"prevalence": 0.65, "incidence": 0.08}
@@ -65,7 +65,7 @@ def check_study(study: str | os.PathLike[str] | Study) -> Check:
     Args:
         study: A TOML file, a workbook, a Spectrum file, a bundled study's name, or a `Study`.
     """
-    return checked(study if isinstance(study, Study) else Study._opened(study, {}))
+    return checked(study if isinstance(study, Study) else opened(study, {}))
 
 
 def checked(study: Study) -> Check:
@@ -258,7 +258,7 @@ def _are_far_apart(one: float, other: float) -> bool:
 
 def _missing_years(rows: Sequence[Observation], study: Study) -> Iterator[str]:
     settings = study.settings
-    start = settings.funding.start if settings.funding else study._now
+    start = settings.funding.start if settings.funding else timeline_of(study).now
     if study.model.start < 1900:  # A model's own clock.
         return
     what = {"on_art": "number on ART", "prevalence": "survey of prevalence"}

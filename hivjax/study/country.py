@@ -5,11 +5,10 @@ import tomllib
 from collections.abc import Collection, Mapping
 from typing import Any
 
-import tomli_w
-
 from hivjax import data
 from hivjax.data.registry import FOLDER, NOTICE
 from hivjax.json_types import Json
+from hivjax.study.toml import document
 
 STUDY = "study.toml"
 TABLES = ("surveys.csv", "programmes.csv", "estimates.csv")
@@ -57,7 +56,7 @@ def filled_template(
             return priors
         if match[1] == "fixed":
             return _regional_mortality(country)
-        return tomli_w.dumps(_stated({match[1]: keys.get(match[1], "")}))
+        return document(_stated({match[1]: keys.get(match[1], "")}))
 
     text = re.sub(r"(?m)^<(\S+)>\n", line, _TEMPLATE.read_text("utf-8"))
     own = tomllib.loads((country.folder / "funding.toml").read_text("utf-8")) if country else {}
@@ -69,7 +68,7 @@ def filled_template(
         for name, usual in tomllib.loads(_PROGRAMMES.read_text("utf-8")).items()
         if name not in absent
     }
-    funding = tomli_w.dumps({"funding": _stated(own) | {"programmes": programmes}})
+    funding = document({"funding": _stated(own) | {"programmes": programmes}})
     return text + (
         funding.removeprefix("[funding]\n") if "[funding]" in funding else f"\n{funding}"
     )
@@ -82,7 +81,7 @@ def _regional_mortality(country: data.Country | None) -> str:
     region = "southern" if country.iso3 in _SOUTHERN else "western and central"
     early, later = _MORTALITY_ON_ART[region]
     values = {"regional_early_mortality": early, "regional_later_mortality": later}
-    return f"# Spectrum's deaths on ART in {region} Africa.\n{tomli_w.dumps(values)}"
+    return f"# Spectrum's deaths on ART in {region} Africa.\n{document(values)}"
 
 
 def _stated(keys: Json) -> Json:

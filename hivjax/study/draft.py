@@ -1,21 +1,21 @@
 """A study as its author wrote it, from any kind of file, before it is checked."""
 
 import os
-import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from hivjax import limits
 from hivjax.data import Country
-from hivjax.data.formats.text import read_text
+from hivjax.data.formats.text import File, InMemory, read_text
 from hivjax.data.spectrum.archive import is_spectrum
+from hivjax.errors import InputError
 from hivjax.json_types import Json
 from hivjax.study import archive, spectrum, workbook
 from hivjax.study.country import STUDY, study_text
-from hivjax.study.file import parsed, study_path
+from hivjax.study.file import study_path
 from hivjax.study.mistakes import Mistakes, places_in
+from hivjax.study.toml import parsed
 
 _WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".ods")
 
@@ -25,31 +25,37 @@ class Draft(NamedTuple):
 
     Attributes:
         path, source: The author's file, and its bytes.
-        folder: What the study's paths are relative to.
+        tables: By their names in the study, or None if they are files beside it.
         mistakes: Those seen so far, and the means to name the places of others.
     """
 
     path: Path
     source: bytes
     content: Json
-    folder: Path
+    tables: Mapping[str, str | bytes] | None
     mistakes: Mistakes
+
+    def table(self, name: str) -> File:
+        """What a name in the study stands for. It may be a path that was typed on Windows."""
+        if self.tables is None:
+            return self.path.parent / Path(name.replace("\\", "/")).expanduser()
+        if name not in self.tables:
+            raise InputError(f"{self.path} has no table named {name}.")
+        content = self.tables[name]
+        return InMemory(name, content.encode() if isinstance(content, str) else content)
 
 
 def of_country(country: Country) -> Draft:
     path = country.folder / STUDY
     text = study_text(country)
     mistakes = Mistakes(f"{country.name}'s study")
-    return Draft(path, text.encode(), parsed(text, path), country.folder, mistakes)
+    return Draft(path, text.encode(), parsed(text, path), None, mistakes)
 
 
-@contextmanager
-def opened(
-    name: str | os.PathLike[str], estimates: str | None, as_spectrum: bool = False
-) -> Iterator[Draft]:
-    """Tables that are not files of their own last only as long as the block."""
+def opened(name: str | os.PathLike[str], estimates: str | None, as_spectrum: bool = False) -> Draft:
+    """From a Spectrum file, a workbook, a zip archive or a TOML file."""
     path = Path(name)
-    tables: Mapping[str, str | bytes]
+    tables: Mapping[str, str | bytes] | None
     if as_spectrum or is_spectrum(path):
         tables = spectrum.study_files(path, estimates)
         content = parsed(tables[STUDY], path)
@@ -63,11 +69,6 @@ def opened(
         path = study_path(name)
         text = read_text(path, limits.STUDY_FILE_BYTES)
         mistakes = Mistakes(path, places_in(text))
-        yield Draft(path, path.read_bytes(), parsed(text, path), path.parent, mistakes)
-        return
-    with tempfile.TemporaryDirectory() as folder:
-        for file, table in tables.items():
-            Path(folder, file).parent.mkdir(parents=True, exist_ok=True)
-            Path(folder, file).write_bytes(table.encode() if isinstance(table, str) else table)
-        mistakes.tables = {f"{folder}{os.sep}": ""} | mistakes.tables
-        yield Draft(path, path.read_bytes(), content, Path(folder), mistakes)
+        content = parsed(text, path)
+        tables = None
+    return Draft(path, path.read_bytes(), content, tables, mistakes)

@@ -20,7 +20,7 @@ from hivjax.errors import InputError
 from hivjax.inference.diagnostics import QUANTILES
 from hivjax.json_types import Json
 from hivjax.report.estimates import AGE_GROUPS, INDICATORS, People
-from hivjax.study.inputs import Study
+from hivjax.study.inputs import Study, timeline_of
 from hivjax.study.yearly import YearlyCounts
 
 FIRST_YEAR = 1990
@@ -52,7 +52,7 @@ class Estimator:
         everybody = People()._asdict().items()
         return {
             "time": self._years,
-            "now": max(math.floor(study._now), self._years[0]),
+            "now": max(math.floor(timeline_of(study).now), self._years[0]),
             "draws": len(members),
             "groups": self._strata.groups,
             "outputs": {
@@ -109,7 +109,7 @@ class Estimator:
 def _years(study: Study) -> tuple[int, ...]:
     """From 1990 to the plan's end, or else to 2030. A model's own clock runs to the last row."""
     first = math.ceil(study.model.start + 0.5)
-    last = math.floor(study._end)
+    last = math.floor(timeline_of(study).end)
     if last >= FIRST_YEAR:
         has_plan = study.settings.plan or study.settings.funding
         first = max(first, FIRST_YEAR)

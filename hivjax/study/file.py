@@ -1,7 +1,6 @@
 """The study file: its keys, and reading it. Reading one never runs code."""
 
 import os
-import tomllib
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
@@ -16,13 +15,11 @@ from hivjax.json_types import Json
 from hivjax.models.catalogue import DEFAULT_MODEL
 from hivjax.section import Section, dotted, salvaged
 from hivjax.study.mistakes import Mistakes
-from hivjax.study.plan import Plan
+from hivjax.study.plan import PlanSection
 from hivjax.study.priors import Prior
 from hivjax.study.sources import Source
 
 FORMAT_VERSION = 1
-# What a word processor or a web page puts in place of plain quotes and spaces.
-_TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "‘": "'", "’": "'", "\xa0": " ", "\u200b": ""})
 
 
 class Calibration(Section):
@@ -54,7 +51,7 @@ class StudyFile(Section):
     ] = {}
     fixed: Annotated[Json, BeforeValidator(dotted)] = {}
     calibration: Calibration = Calibration()
-    plan: Plan | None = None
+    plan: PlanSection | None = None
     funding: Settings | None = None
 
 
@@ -81,17 +78,3 @@ def validated(content: Json, name: object) -> StudyFile:
     mistakes.raise_any()
     assert settings
     return settings
-
-
-def parsed(text: str, name: object) -> Json:
-    """The unchecked keys of a study's text."""
-    text = text.rstrip("\x1a\x00")
-    for attempt in (text, text.translate(_TYPOGRAPHY)):
-        try:
-            return tomllib.loads(attempt)
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            fault = error
-    raise InputError(
-        f"{name} is not valid TOML: {fault}. Text needs quotes, and so does a figure with a unit, "
-        'as in "10%". Numbers take a decimal point, and a Windows path needs / or single quotes.'
-    )

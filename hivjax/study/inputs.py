@@ -1,38 +1,26 @@
-"""From a study file to checked inputs, before any slow work begins."""
+"""`Study`: the checked inputs, before any slow work begins."""
 
-import inspect
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Self
 
-import numpy as np
 from numpyro.distributions import Distribution
 
-from hivjax import files
 from hivjax.core import Model
 from hivjax.core.model import strata_of
 from hivjax.core.services import ServiceModel
-from hivjax.core.solvers import solver_named
 from hivjax.core.strata import AGE
-from hivjax.data import Demography, Observation, country, read_demography
-from hivjax.data.observation import with_outputs
-from hivjax.errors import InputError, unknown_name, warn
+from hivjax.data import Demography, Observation, country
+from hivjax.errors import warn
 from hivjax.inference import numpyro_model
 from hivjax.inference.log_posterior import LogPosterior
 from hivjax.inference.observation import checked_rows
 from hivjax.json_types import Json
-from hivjax.models import MODELS, load_model
-from hivjax.models.catalogue import DEFAULT_MODEL
-from hivjax.section import salvaged
-from hivjax.study import currency, draft, funding
-from hivjax.study.draft import Draft
-from hivjax.study.file import FORMAT_VERSION, StudyFile, validated
-from hivjax.study.folder import digest
-from hivjax.study.mistakes import Mistakes
-from hivjax.study.sources import fitting_warnings, located
-from hivjax.study.window import RULES, with_window
+from hivjax.models import load_model
+from hivjax.study import draft, funding
+from hivjax.study.file import StudyFile, validated
+from hivjax.study.reading import Origin, read_inputs, with_keys
+from hivjax.study.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +33,7 @@ class Study:
         rows: The observations, after the study's rules.
         priors: The study's own, for `calibrate`. A fixed parameter has None.
         warnings: What needs care in the data and the demography.
+        origin: For the run folder's record of its inputs.
     """
 
     settings: StudyFile
@@ -53,10 +42,7 @@ class Study:
     priors: dict[str, Distribution | None]
     demography: Demography | None
     warnings: list[str]
-    _hashes: dict[str, str]  # The SHA-256 of each file, by its name in the study.
-    _paths: tuple[Path, ...]  # Of its tables.
-    _tables: dict[str, bytes]  # By their names in the study.
-    _window: str  # Why some estimates are not fitted.
+    origin: Origin
 
     @classmethod
     def read(
@@ -68,7 +54,7 @@ class Study:
         method: str | None = None,
         solver: str | None = None,
         estimates: str | None = None,
-    ) -> Self:
+    ) -> "Study":
         """Read a study.
 
         Args:
@@ -80,7 +66,7 @@ class Study:
             estimates: "fit", "check" or "follow", in place of the study's key of that name.
         """
         keys = {"seed": seed, "method": method, "solver": solver, "estimates": estimates}
-        return cls._opened(name, keys, model)._ready()
+        return ready(opened(name, keys, model))
 
     @classmethod
     def of_country(
@@ -94,7 +80,7 @@ class Study:
         solver: str | None = None,
         estimates: str | None = None,
         leave_out: Callable[[Observation], bool] | None = None,
-    ) -> Self:
+    ) -> "Study":
         """The bundled study of one of `hivjax.countries()`, which `init_study` also writes.
 
         Args:
@@ -109,104 +95,7 @@ class Study:
                 fitted then follows from the surveys that remain.
         """
         keys = {"seed": seed, "method": method, "solver": solver, "estimates": estimates}
-        return cls._opened_country(name, keys | {"preset": preset}, model, leave_out)._ready()
-
-    @classmethod
-    def _opened(
-        cls,
-        name: str | os.PathLike[str],
-        keys: Json,
-        model: str | os.PathLike[str] | None = None,
-        is_spectrum: bool = False,
-    ) -> Self:
-        """`read`, without the checks that must trace the model."""
-        with draft.opened(name, keys.get("estimates"), is_spectrum) as found:
-            study = cls._of(found, keys, model)
-        return study if found.folder == found.path.parent else replace(study, _paths=(found.path,))
-
-    @classmethod
-    def _opened_country(
-        cls,
-        name: str,
-        keys: Json,
-        model: str | os.PathLike[str] | None = None,
-        leave_out: Callable[[Observation], bool] | None = None,
-    ) -> Self:
-        found = draft.of_country(country(name))
-        if model and not isinstance(load_model(model, keys.get("preset")), ServiceModel):
-            del found.content["funding"]
-        return cls._of(found, keys, model, leave_out)
-
-    @classmethod
-    def _of(
-        cls,
-        found: Draft,
-        keys: Json,
-        model: str | os.PathLike[str] | None,
-        leave_out: Callable[[Observation], bool] | None = None,
-    ) -> Self:
-        """Each step goes on past a mistake as well as it can, so that all are listed at once."""
-        mistakes = found.mistakes
-        content = _changed(found.content, **keys) | ({"model": Path(model).name} if model else {})
-        settings = _settings(content, mistakes)
-        loaded = _model(settings, model, mistakes)
-        if content.get("plan") is not None and not loaded.programmes:
-            raise InputError(
-                f"{found.path} has a [plan], but the model {settings.model} has no programmes to "
-                "spend on. Remove every [plan...] section, or choose a model that has programmes. "
-                "Money for cascade is planned under [funding]."
-            )
-        before = len(mistakes)
-        demography = None
-        with mistakes.noting():
-            demography = _demography(settings, loaded, found.folder)
-        rows, warnings, window = _rows(settings, loaded, found, leave_out)
-        loaded = loaded.for_observations(rows)
-        has_all_groups = len(mistakes) == before
-        with mistakes.noting():
-            loaded = loaded.with_demography(demography) if demography else loaded
-        for name in settings.fixed:
-            with mistakes.noting("fixed", name):
-                if name in settings.priors:
-                    raise InputError("it is under both [fixed] and [priors]. Keep one.")
-                loaded.locate(name)
-        if settings.funding:
-            faults = funding.mistakes(settings.funding, loaded)
-            sure = (fault for fault in faults if has_all_groups or "groups" not in fault.keys)
-            mistakes.extend(sure, ("funding",))
-            warnings += funding.doubts(settings.funding, loaded)
-            warnings += currency.doubts(settings.funding, settings.country)
-        mistakes.raise_any()
-        with mistakes.noting("fixed"):
-            loaded = loaded.replace(settings.fixed)
-        mistakes.raise_any()
-
-        named = filter(None, (settings.demography, *(source.file for source in settings.data)))
-        paths = {file: located(found.folder, file) for file in named}
-        tables = {file: table.read_bytes() for file, table in paths.items()}
-        if model and str(model) not in MODELS:
-            paths[settings.model] = Path(inspect.getfile(type(loaded)))
-        hashes = {found.path.name: digest(found.source)}
-        hashes |= {file: digest(path.read_bytes()) for file, path in paths.items()}
-        kept = hashes, tuple(paths.values()), tables, window
-        study = cls(settings, loaded, rows, {}, demography, [], *kept)
-        warnings += _extrapolations(demography, study._end) if demography else []
-        return replace(study, warnings=[*settings.warnings, *map(mistakes.reworded, warnings)])
-
-    def _ready(self) -> Self:
-        """With its priors, having refused any prior, row or plan that the slow work would."""
-        priors: dict[str, Distribution | None] = dict.fromkeys(self.settings.fixed)
-        priors |= {name: prior.to_numpyro() for name, prior in self.settings.priors.items()}
-        LogPosterior.of(self.model, checked_rows(self.model, self.rows)[0], priors)
-        if self.settings.plan:
-            self.settings.plan.check(self.model)
-        if self.settings.funding:
-            funding.refuse_programmes_for_nobody(self.settings.funding, self.model)
-        return replace(self, priors=priors)
-
-    def _with(self, seed: int | None, method: str | None, solver: str | None) -> Self:
-        content = _changed(self.settings.model_dump(), seed, method, solver=solver)
-        return replace(self, settings=validated(content, "The study"))
+        return ready(opened_country(name, keys | {"preset": preset}, model, leave_out))
 
     def numpyro_model(self, *, solver: str | None = None) -> Callable[..., Model]:
         """What the study's calibration samples, for numpyro's MCMC, SVI and Predictive.
@@ -224,133 +113,53 @@ class Study:
         fitted = sum(row.use == "fit" for row in self.rows)
         return f"Study of {self.settings.model}, with {fitted} of {len(self.rows)} rows to fit"
 
-    @property
-    def _has_ages(self) -> bool:
-        return AGE in strata_of(self.model).axes
 
-    @property
-    def _now(self) -> float:
-        """When history ends and projections begin."""
-        if self.settings.plan:
-            return self.settings.plan.start
-        last = max(row.year for row in self.rows)
-        return min(last, self.settings.funding.start - 1) if self.settings.funding else last
-
-    @property
-    def _end(self) -> float:
-        if self.settings.funding:
-            return max(self._now, self.settings.funding.calendar[-1])
-        return self._now + (self.settings.plan.years if self.settings.plan else 0)
-
-    @property
-    def _times(self) -> list[float]:
-        """The dates of the projection."""
-        return np.union1d(np.arange(self.model.start, self._end), [self._now, self._end]).tolist()
+def opened(
+    name: str | os.PathLike[str],
+    keys: Json,
+    model: str | os.PathLike[str] | None = None,
+    is_spectrum: bool = False,
+) -> Study:
+    """`Study.read`, without its priors or the checks that must trace the model."""
+    found = draft.opened(name, keys.get("estimates"), is_spectrum)
+    return Study(priors={}, **read_inputs(found, keys, model)._asdict())
 
 
-def _settings(content: Json, mistakes: Mistakes) -> StudyFile:
-    """As much of the study as has no mistake."""
-    version = content.get("format_version", FORMAT_VERSION)
-    files.refuse_newer_format(mistakes.file, version, FORMAT_VERSION)
-    content, unconverted = currency.converted(content)
-    settings, found = salvaged(StudyFile, content)
-    mistakes.extend([*found, *unconverted])
-    if settings is None:
-        mistakes.raise_any()
-    assert settings
-    return settings
+def opened_country(
+    name: str,
+    keys: Json,
+    model: str | os.PathLike[str] | None = None,
+    leave_out: Callable[[Observation], bool] | None = None,
+) -> Study:
+    """`Study.of_country`, in the manner of `opened`."""
+    found = draft.of_country(country(name))
+    if model and not isinstance(load_model(model, keys.get("preset")), ServiceModel):
+        del found.content["funding"]
+    return Study(priors={}, **read_inputs(found, keys, model, leave_out)._asdict())
 
 
-def _model(settings: StudyFile, own: str | os.PathLike[str] | None, mistakes: Mistakes) -> Model:
-    """The study's model, or after a mistake in its name the one that was most likely meant."""
-    if own:
-        model = load_model(own, settings.preset)
-    else:
-        model = load_model("cascade" if settings.funding else DEFAULT_MODEL)
-        with mistakes.noting("model"):
-            model = load_model(_bundled(settings.model))
-            with mistakes.noting("preset"):
-                model = load_model(settings.model, settings.preset)
-    with mistakes.noting("equations"):
-        return model.with_equations(settings.equations) if settings.equations else model
-    return model
+def ready(study: Study) -> Study:
+    """With its priors, having refused any prior, row or plan that the slow work would."""
+    settings = study.settings
+    priors: dict[str, Distribution | None] = dict.fromkeys(settings.fixed)
+    priors |= {name: prior.to_numpyro() for name, prior in settings.priors.items()}
+    LogPosterior.of(study.model, checked_rows(study.model, study.rows)[0], priors)
+    if settings.plan:
+        settings.plan.check(study.model)
+    if settings.funding:
+        funding.refuse_programmes_for_nobody(settings.funding, study.model)
+    return replace(study, priors=priors)
 
 
-def _bundled(name: str) -> str:
-    if ".py" in name:
-        raise InputError(
-            f"A study file never runs code, and {name} is code. If you trust it, name it yourself "
-            "with --model, or with model= in Python."
-        )
-    if name not in MODELS:
-        raise unknown_name("model", name, MODELS)
-    return name
+def with_options(study: Study, seed: int | None, method: str | None, solver: str | None) -> Study:
+    """With any of these that are given in place of its own."""
+    content = with_keys(study.settings.model_dump(), seed, method, solver=solver)
+    return replace(study, settings=validated(content, "The study"))
 
 
-def _demography(study: StudyFile, model: Model, folder: Path) -> Demography | None:
-    if model.needs_demography != bool(study.demography):
-        raise InputError(
-            f"The model {study.model} takes no demography. Remove that key."
-            if study.demography
-            else f'The {study.model} model needs your population. Add demography = "file.csv" to '
-            "the study; `hivjax init` writes a table as an example."
-        )
-    if not study.demography:
-        return None
-    return read_demography(located(folder, study.demography), country=study.country)
+def timeline_of(study: Study) -> Timeline:
+    return Timeline.of(study.settings, study.model, study.rows)
 
 
-def _extrapolations(demography: Demography, end: float) -> list[str]:
-    """What the reader had to fill in, and the years for which there are no figures at all."""
-    last = demography.years[-1]
-    beyond = (
-        f"The demography ends in {last:g}, so the population from then to {end:g} is extrapolated "
-        "at its last year's rates, and every count of people may be well off. Add the later years."
-    )
-    return [*demography.notes, *([beyond] if end > last + 1 else [])]
-
-
-def _rows(
-    settings: StudyFile,
-    model: Model,
-    found: Draft,
-    leave_out: Callable[[Observation], bool] | None,
-) -> tuple[list[Observation], list[str], str]:
-    """The rows after every rule, their warnings, and why some estimates are not fitted."""
-    own = {output.name: output.label for output in model.outputs}
-    axes = strata_of(model).axes
-    rows: list[Observation] = []
-    warnings: list[str] = []
-    for source in settings.data:
-        with found.mistakes.noting():
-            some, doubts = source.read(found.folder, settings.country, axes=axes, outputs=own)
-            rows += some
-            warnings += doubts
-    if found.mistakes:  # The rules would only find fault with what is missing.
-        return rows, warnings, ""
-    rows, left_out = with_outputs(rows, own)
-    warnings += left_out
-    rows = [replace(row, use="check") if leave_out and leave_out(row) else row for row in rows]
-    rows, window = with_window(rows, settings.estimates)
-    warnings += fitting_warnings(rows, axes, settings.estimates == "follow")
-    if early := [row for row in rows if row.use == "check" and row.year < model.start]:
-        rows = [row for row in rows if row not in early]
-        warnings.append(f"{len(early)} rows to check precede the model, and are left out.")
-    return rows, warnings, window
-
-
-def _changed(
-    content: Json,
-    seed: int | None = None,
-    method: str | None = None,
-    **keys: str | None,
-) -> Json:
-    """A study's keys, with those that are given in their place."""
-    if (solver := keys.get("solver")) is not None:
-        solver_named(solver)
-    if (estimates := keys.get("estimates")) not in (None, *RULES):
-        raise unknown_name("choice of estimates", estimates, RULES)
-    given: dict[str, object] = {"seed": seed, **keys}
-    if method and isinstance(calibration := content.get("calibration", {}), dict):
-        given["calibration"] = calibration | {"method": method}
-    return content | {key: value for key, value in given.items() if value is not None}
+def has_ages(study: Study) -> bool:
+    return AGE in strata_of(study.model).axes

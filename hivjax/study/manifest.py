@@ -11,7 +11,7 @@ from hivjax.core.model import strata_of
 from hivjax.core.outputs import outputs_of
 from hivjax.data.observation import as_record
 from hivjax.json_types import Json
-from hivjax.study.inputs import Study
+from hivjax.study.inputs import Study, has_ages
 
 LIBRARIES = ("jax", "jaxlib", "diffrax", "numpyro", "optax", "arviz", "numpy", "scipy")
 # Their labels need no word before them, as "high" needs "risk".
@@ -27,7 +27,7 @@ def description(study: Study) -> Json:
         "study": study.settings.model_dump(),
         "seed": study.settings.seed,
         "equations_version": study.model.equations_version,
-        "inputs": study._hashes,
+        "inputs": study.origin.hashes,
         "versions": {"hivjax": __version__, "python": platform.python_version()}
         | {library: metadata.version(library) for library in LIBRARIES},
         "warnings": study.warnings,
@@ -36,8 +36,8 @@ def description(study: Study) -> Json:
             name: {"label": output.label, "unit": output.unit}
             for name, output in outputs_of(study.model).items()
         },
-        "has_estimates": study._has_ages,
-        "window": study._window,
+        "has_estimates": has_ages(study),
+        "window": study.origin.window,
         # One row of each kind, from which `for_observations` gives the same model again.
         "example_rows": list(map(as_record, kinds.values())),
         "own_outputs": [output.name for output in study.model.outputs],

@@ -2,16 +2,17 @@
 
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Literal
 
-import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from hivjax import files
 from hivjax.core import Ensemble, Progress, Simulation, no_progress
-from hivjax.core.backend.devices import in_threads
+from hivjax.core.backend.devices import in_batches
 from hivjax.core.fingerprint import Fingerprint, difference, fingerprint
 from hivjax.core.outputs import outputs_of
 from hivjax.core.simulation import restart, simulate_concrete
@@ -23,9 +24,10 @@ from hivjax.report import HEADLINES
 from hivjax.study import archive, funding, provenance
 from hivjax.study.estimates import Estimator
 from hivjax.study.folder import ARCHIVE, ESTIMATES, Writer, read_json, writing
-from hivjax.study.inputs import Study
+from hivjax.study.inputs import Study, has_ages, timeline_of, with_options
 from hivjax.study.manifest import description
-from hivjax.study.run import Run
+from hivjax.study.run import Run, model_change
+from hivjax.study.views import views
 
 PROJECTED_DRAWS = 200
 
@@ -61,7 +63,7 @@ def run_study(
     elif model:
         raise InputError("This Study has its model. Give yours to Study.read or Study.of_country.")
     else:
-        chosen = study._with(seed, method, solver)
+        chosen = with_options(study, seed, method, solver)
     _refuse_to_replace_a_table(chosen, Path(out))
     warn(chosen.warnings)
     hashes = provenance.stage_hashes(chosen)
@@ -72,7 +74,7 @@ def run_study(
         settings = chosen.settings
         wanted = allocate and bool(settings.plan or settings.funding)
         wanted = wanted and settings.calibration.method != "prior"
-        to_estimate = chosen._has_ages and not folder.has("projection")
+        to_estimate = has_ages(chosen) and not folder.has("projection")
         estimator = Estimator(chosen) if to_estimate else None
         stages: dict[str, Callable[[Study, Writer, Progress], Json]] = {
             "calibration": _calibration,
@@ -85,17 +87,17 @@ def run_study(
                 folder.finish(name, hashes[name], stage(chosen, folder, progress))
         progress("Writing the report", 0.0)
         run = _stored(chosen, folder)
-        views = run._views()
+        contents = views(run.results)
         if settings.funding:
-            views[ARCHIVE] = archive.packed(settings, chosen._tables)
-        folder.write_views(views)
+            contents[ARCHIVE] = archive.packed(settings, chosen.origin.tables)
+        folder.write_views(contents)
     warn(text for text in run.warnings if text not in chosen.warnings)
     return run
 
 
 def _refuse_to_replace_a_table(study: Study, out: Path) -> None:
     ours = out / ESTIMATES
-    if study._has_ages and ours.exists() and any(map(ours.samefile, study._paths)):
+    if has_ages(study) and ours.exists() and any(map(ours.samefile, study.origin.paths)):
         raise InputError(
             f"The study reads {ours}, and its run would write a file of that name there. Choose "
             f"another folder, such as {out / 'run'}."
@@ -124,7 +126,7 @@ def _model_change(
     unchanged = provenance.unchanged_old_stages(study, folder.manifest, fit, values)
     for stage in stages.keys() & unchanged:
         stages[stage]["fingerprint"] = hashes[stage]
-    return _stored(study, folder)._model_change() if unchanged else None
+    return model_change(_stored(study, folder)) if unchanged else None
 
 
 def _calibration(study: Study, _: Writer, progress: Progress) -> Json:
@@ -159,7 +161,7 @@ def _projection(
     members = posterior.ensemble(PROJECTED_DRAWS)
     found = estimator.projection(members) if estimator else {}
     if not (estimator and study.demography):  # A country's report needs its estimates alone.
-        found |= _quantiles(study, simulate_concrete(members, study._times))
+        found |= _quantiles(study, simulate_concrete(members, timeline_of(study).dates))
     return {"projection.json": files.to_json(found)}
 
 
@@ -173,7 +175,7 @@ def _quantiles(study: Study, run: Simulation) -> Json:
     rows = {name: np.quantile(np.asarray(run[name]), QUANTILES, axis=0) for name in names}
     return {
         "time": run.time,
-        "now": study._now,
+        "now": timeline_of(study).now,
         "draws": run.ok.size,
         "groups": run.groups,
         "outputs": {
@@ -192,7 +194,7 @@ def _allocation(study: Study, folder: Writer, progress: Progress) -> Json:
         answers = funding.answers(run.planner(progress=progress), progress)
         return {"allocation.json": files.to_json(answers)}
     posterior = run.posterior
-    members_at = partial(_restarted, posterior.ensemble(plan.members), study._times)
+    members_at = partial(_restarted, posterior.ensemble(plan.members), timeline_of(study).dates)
     answers = plan.answers(members_at, study.settings.seed, progress, study.settings.solver)
     return {"allocation.json": files.to_json(answers)}
 
@@ -202,9 +204,9 @@ def _restarted(members: Ensemble, times: Sequence[float], time: float) -> Ensemb
     count = len(members)
     if count <= PROJECTED_DRAWS:
         return restart(members, time, among=times)
-    rows = np.arange(count + -count % PROJECTED_DRAWS).reshape(-1, PROJECTED_DRAWS) % count
-    first = restart(members.take(rows[0]), time, among=times)
-    others = in_threads(lambda part: restart(members.take(part), time, among=times), list(rows[1:]))
-    varying = [part.varying for part in (first, *others)]
-    joined = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *varying)
-    return Ensemble(first.model, joined, warnings=members.warnings)
+
+    def varying(rows: np.ndarray) -> PyTree:
+        return restart(members.take(rows), time, among=times).varying
+
+    first = restart(members.take(slice(PROJECTED_DRAWS)), time, among=times)
+    return replace(first, varying=in_batches(varying, count, PROJECTED_DRAWS))

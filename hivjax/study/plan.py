@@ -20,10 +20,10 @@ _IF_SET = Field(exclude_if=lambda value: not value)
 
 
 class _Argument(Section):
-    """A section that holds the arguments of the class of the same name in `hivjax.allocation`."""
+    """The arguments of a class in `hivjax.allocation`, in a section that is named after it."""
 
     def build(self) -> Any:
-        return getattr(allocation, type(self).__name__)(**self.model_dump())
+        return getattr(allocation, type(self).__name__.removesuffix("Section"))(**self.model_dump())
 
     @model_validator(mode="after")
     def _can_be_built(self) -> Self:
@@ -31,7 +31,7 @@ class _Argument(Section):
         return self
 
 
-class Budget(_Argument):
+class BudgetSection(_Argument):
     total: NotNegative | None = None
     yearly: ByGroup | None = None
     relative: bool = False
@@ -45,14 +45,14 @@ class Budget(_Argument):
         return allocation.Budget(self.total, yearly=yearly, relative=self.relative)
 
 
-class Cost(_Argument):
+class CostSection(_Argument):
     per_year: ByGroup = 0.0
     per_start: ByGroup = 0.0
     ceiling: ByGroup | None = None
     source: str | None = None
 
 
-class Objective(_Argument):
+class ObjectiveSection(_Argument):
     infections: NotNegative = 0.0
     deaths: NotNegative = 0.0
     prevalence: NotNegative = 0.0
@@ -63,27 +63,27 @@ class Objective(_Argument):
     outputs: Annotated[dict[str, NotNegative], _IF_SET] = {}
 
 
-class Bounds(_Argument):
+class BoundsSection(_Argument):
     name: str
     low: NotNegative | None = None
     high: NotNegative | None = None
 
 
-class CoverageFloor(_Argument):
+class CoverageFloorSection(_Argument):
     share: Share
     groups: list[str] | None = None
     since: float | None = None
     programme: Annotated[str | None, _IF_SET] = None
 
 
-class CoverageGap(_Argument):
+class CoverageGapSection(_Argument):
     width: Share
     since: float | None = None
     groups: Annotated[list[str] | None, _IF_SET] = None
     programme: Annotated[str | None, _IF_SET] = None
 
 
-class Target(_Argument):
+class TargetSection(_Argument):
     output: str
     at_most: float | None = None
     at_least: float | None = None
@@ -92,15 +92,15 @@ class Target(_Argument):
 
 
 class Equity(Section):
-    floors: list[CoverageFloor] = []
-    gaps: list[CoverageGap] = []
+    floors: list[CoverageFloorSection] = []
+    gaps: list[CoverageGapSection] = []
 
     def build(self) -> list[Any]:
         return [limit.build() for limit in (*self.floors, *self.gaps)]
 
 
 class Constraints(Equity):
-    bounds: list[Bounds] = []
+    bounds: list[BoundsSection] = []
     no_group_worse_off: Annotated[bool, _IF_SET] = False
 
     def build(self) -> list[Any]:
@@ -120,7 +120,7 @@ class Questions(Section):
     cost_variants: bool = True
     value_of_information: bool = True
     equity: Equity = Equity()
-    targets: list[Target] = []
+    targets: list[TargetSection] = []
     look_back: LookBack | None = None
 
 
@@ -130,15 +130,17 @@ def _named(objective: Any) -> Any:
     return {objective: 1.0} if objective in TERMS else {"outputs": {objective: 1.0}}
 
 
-class Plan(Section):
+class PlanSection(Section):
     start: float
     years: Annotated[float, Field(gt=0, le=limits.YEARS)]
-    budget: Budget = Budget(total=1.0, relative=True)
-    costs: dict[str, Cost]
+    budget: BudgetSection = BudgetSection(total=1.0, relative=True)
+    costs: dict[str, CostSection]
     currency: str = ""
     discount: Share = 0.0
     max_rate: Positive = 1.0
-    objective: Annotated[Objective, BeforeValidator(_named)] = Objective(infections=1.0)
+    objective: Annotated[ObjectiveSection, BeforeValidator(_named)] = ObjectiveSection(
+        infections=1.0
+    )
     periods: int | list[float] = 1
     draws: Annotated[int, Field(ge=1, le=limits.DRAWS)] = 32
     held_out_draws: Annotated[int, Field(ge=1, le=limits.DRAWS)] = 168

@@ -19,7 +19,7 @@ from hivjax.inference import Posterior
 from hivjax.json_types import Json
 from hivjax.study.file import StudyFile
 from hivjax.study.folder import digest
-from hivjax.study.inputs import Study
+from hivjax.study.inputs import Study, timeline_of
 
 _CURVES: dict[str, type[Curve]] = {"linear": Linear, "steps": Steps}
 _CALIBRATION_KEYS = {"seed", "solver", "priors", "calibration"}
@@ -62,7 +62,10 @@ def stage_hashes(study: Study) -> dict[str, str]:
         _prior_densities({**model.priors(), **study.priors}),
     )
     projection = _hash(
-        calibration, study._now, study._end, [output.name for output in model.outputs]
+        calibration,
+        timeline_of(study).now,
+        timeline_of(study).end,
+        [output.name for output in model.outputs],
     )
     section = settings.plan or settings.funding
     plan = section and section.model_dump(exclude_defaults=True)
@@ -83,7 +86,7 @@ def unchanged_old_stages(
     rows_now = [(float(row.year), float(row.value), row.use) for row in study.rows]
     if (
         then.model_dump(include=keys) != now.model_dump(include=keys)
-        or any(manifest["inputs"].get(name) != study._hashes.get(name) for name in named)
+        or any(manifest["inputs"].get(name) != study.origin.hashes.get(name) for name in named)
         or _hash(values, rows_then) != _hash(values_of(study.model), rows_now)
     ):
         return []

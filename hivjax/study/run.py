@@ -9,8 +9,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from hivjax import files, limits, report
 from hivjax.core import Ensemble, Model, Progress, no_progress
 from hivjax.core.fingerprint import difference, fingerprint
@@ -31,15 +29,13 @@ from hivjax.study import archive
 from hivjax.study.file import validated
 from hivjax.study.folder import (
     ARCHIVE,
-    ESTIMATES,
-    FORMAT_VERSION,
-    WORKBOOK,
     digest,
     read_json,
     read_manifest,
     writing,
 )
 from hivjax.study.provenance import unreproduced_output, with_values
+from hivjax.study.views import summary, views
 
 
 class Run:
@@ -59,7 +55,7 @@ class Run:
     @property
     def warnings(self) -> list[str]:
         """All that stands against the run's results: in its plan, its fit and its data."""
-        return [*self._results.alerts, *self._results.cautions]
+        return [*self.results.alerts, *self.results.cautions]
 
     @cached_property
     def allocation(self) -> Json | None:
@@ -69,7 +65,7 @@ class Run:
     @cached_property
     def summary(self) -> Json:
         """What summary.json holds."""
-        return {"format_version": FORMAT_VERSION, **report.summary(self._results)}
+        return summary(self.results)
 
     def projection(self, draws: int = 200, *, start: float | None = None) -> Ensemble:
         """Posterior draws as they stand at `start`, to simulate, sweep or optimise.
@@ -156,8 +152,8 @@ class Run:
                 f"{self.path} was fitted with {name}, and opening a run never runs code. "
                 "If you trust that file, name it with --model, or with model= in open_run."
             )
-        warnings = [text for text in self.warnings if text not in self._results.plan_warnings]
-        if self._model is None and (change := self._model_change()):
+        warnings = [text for text in self.warnings if text not in self.results.plan_warnings]
+        if self._model is None and (change := model_change(self)):
             warnings.append(
                 f"The model {name} has changed in {change} since {self.path} was "
                 "fitted, so these draws may no longer fit the data. Run the study again."
@@ -172,7 +168,7 @@ class Run:
             overwrite: Replace files that have been edited since they were written.
         """
         with writing(self.path, overwrite) as folder:
-            folder.write_views(Run(self.path, folder.manifest, self._model)._views())
+            folder.write_views(views(Run(self.path, folder.manifest, self._model).results))
         return self.path / "report.html"
 
     def __repr__(self) -> str:
@@ -197,33 +193,9 @@ class Run:
     def _equations_version(self) -> int:
         return self._manifest.get("equations_version", 1)
 
-    def _model_change(self) -> str | None:
-        """What the model no longer computes as it did in the fit, if anything."""
-        assert self._fitted_model
-        if "equations" in self._manifest:
-            return difference(self._manifest["equations"], fingerprint(self._fitted_model))
-        projection = self._stage("projection")
-        return unreproduced_output(self.posterior, projection) if projection else None
-
-    def _views(self) -> dict[str, str | bytes]:
-        views: dict[str, str | bytes] = {
-            "fit.csv": files.to_csv(self.posterior.fit),
-            "summary.json": files.to_json(self.summary) + "\n",
-            "report.html": report.page(self._results),
-            WORKBOOK: report.workbook(self._results),
-        }
-        if self._results.estimates:
-            views[ESTIMATES] = files.to_csv(self._results.estimates.to_pandas())
-        if funding := self._results.funding:
-            views["allocation.csv"] = files.to_csv(pd.DataFrame(funding.plan["programme_years"]))
-        elif self.allocation:
-            plan = self.allocation["optimum"]
-            table = self._results.controls(plan, plan["status_quo"], statistic="mean")
-            views["allocation.csv"] = files.to_csv(table)
-        return views
-
     @cached_property
-    def _results(self) -> report.Results:
+    def results(self) -> report.Results:
+        """All that its report is made from."""
         stages = self._manifest, self.posterior, self._stage("projection")
         if self.allocation and (settings := self._manifest["study"].get("funding")):
             return report.Results(*stages, None, Funding(settings, self.allocation))
@@ -242,6 +214,15 @@ class Run:
         return read_json(self._file(f"{name}.json")) if name in self._manifest["stages"] else None
 
 
+def model_change(run: Run) -> str | None:
+    """What a run's model no longer computes as it did in the fit, if anything."""
+    assert run._fitted_model
+    if "equations" in run._manifest:
+        return difference(run._manifest["equations"], fingerprint(run._fitted_model))
+    projection = run._stage("projection")
+    return unreproduced_output(run.posterior, projection) if projection else None
+
+
 def open_run(folder: str | os.PathLike[str], *, model: str | os.PathLike[str] | None = None) -> Run:
     """Open a run folder, and repeat its warnings.
 
@@ -255,7 +236,7 @@ def open_run(folder: str | os.PathLike[str], *, model: str | os.PathLike[str] | 
     manifest = read_manifest(Path(folder))
     own = load_model(model, manifest["study"]["preset"]) if model else None
     run = Run(Path(folder), manifest, own)
-    if own and (change := run._model_change()):
+    if own and (change := model_change(run)):
         raise InputError(
             f"{model} has changed in {change} since {folder} was fitted, so the fit does not "
             "hold for it. Restore the model and all that it reads, or run the study again."

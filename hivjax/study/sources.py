@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator
 
 from hivjax.data import Observation, overlap_warnings, read_data
+from hivjax.data.formats.text import File
 from hivjax.data.observation import PROPORTIONS, Kind
 from hivjax.errors import InputError
 from hivjax.json_types import Json
@@ -86,11 +87,11 @@ class Source(Section):
     rules: list[Rule] = []
 
     def read(
-        self, folder: Path, country: str | None, **known: Any
+        self, table: File, country: str | None, **known: Any
     ) -> tuple[list[Observation], list[str]]:
         """The rows, and the reader's warnings that rules cannot have settled."""
         options: Json = self.model_dump(exclude={"file", "rules"})
-        found = read_data(located(folder, self.file), country=country, **options, **known)
+        found = read_data(table, country=country, **options, **known)
         rows = [replace(row, source=row.source or Path(self.file).name) for row in found]
         for number, rule in enumerate(self.rules, start=1):
             if not any(map(rule.where.matches, rows)):
@@ -101,11 +102,6 @@ class Source(Section):
             rows = rule.applied_to(rows)
         about_rows = overlap_warnings(found.rows) + overlap_warnings(found.rows, None)
         return rows, [f"{self.file}: {text}" for text in found.warnings if text not in about_rows]
-
-
-def located(folder: Path, file: str) -> Path:
-    """A path from a study file, which may have been typed on Windows."""
-    return folder / Path(file.replace("\\", "/")).expanduser()
 
 
 def fitting_warnings(

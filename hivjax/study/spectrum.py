@@ -21,6 +21,7 @@ from hivjax.json_types import Json
 from hivjax.models.cascade.parameters import DRIFT_YEARS
 from hivjax.report.comparison import PROJECTED
 from hivjax.study.country import STUDY, filled_template
+from hivjax.study.toml import assignments
 from hivjax.study.window import RULES
 
 MODEL_START = 1980
@@ -114,14 +115,14 @@ def _warnings(context: ReadContext, surveys: list[Observation]) -> Iterator[str]
 
 
 def _following_priors(last_year: int) -> str:
-    lines = ["# These let the model bend to Spectrum's estimates. Delete them to stop following."]
+    priors: Json = {}
     for name, bounds in _DRIFTS.items():
         upper = np.where(DRIFT_YEARS[:-1] < min(last_year, FOLLOWED_TO), *bounds)
-        ends = f"lower = {(-upper).tolist()}, upper = {upper.tolist()}"
-        lines.append(f'{name} = {{ distribution = "normal", {ends} }}')
-    lines.append("interruption_rate = { lower = 0.01, upper = 0.14 }")
-    lines.append('"bias.on_art" = { distribution = "normal", lower = -0.005, upper = 0.005 }')
-    return "\n".join([*lines, ""])
+        priors[name] = {"distribution": "normal", "lower": list(-upper), "upper": list(upper)}
+    priors["interruption_rate"] = {"lower": 0.01, "upper": 0.14}
+    priors["bias.on_art"] = {"distribution": "normal", "lower": -0.005, "upper": 0.005}
+    comment = "# These let the model bend to Spectrum's estimates. Delete them to stop following."
+    return f"{comment}\n{assignments(priors)}\n"
 
 
 def _usable(row: Observation, follows: bool) -> Observation:

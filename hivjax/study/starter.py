@@ -1,6 +1,5 @@
 """Writing a commented study file to start from."""
 
-import json
 import os
 import tomllib
 from collections import defaultdict
@@ -26,6 +25,7 @@ from hivjax.study.country import STUDY, study_files
 from hivjax.study.file import FORMAT_VERSION
 from hivjax.study.sources import ADULTS, Rule
 from hivjax.study.spectrum import study_files as spectrum_files
+from hivjax.study.toml import assignments
 from hivjax.study.window import is_survey
 from hivjax.study.workbook import to_workbook
 
@@ -137,12 +137,17 @@ def _own_part(
     warn(overlap_warnings(fitted, None) if fitted else [nothing])
 
     yield "# A hivjax study. Paths are relative to this file."
-    yield _toml({"format_version": FORMAT_VERSION} | ({"country": country} if country else {}))
-    yield _toml({"model": DEFAULT_MODEL, "seed": 0, "demography": _from(folder, demography)}) + "\n"
+    yield assignments(
+        {"format_version": FORMAT_VERSION} | ({"country": country} if country else {})
+    )
+    yield (
+        assignments({"model": DEFAULT_MODEL, "seed": 0, "demography": _from(folder, demography)})
+        + "\n"
+    )
     yield "# Rules apply in order. They can set use, kind, n, design_effect or relative_error."
     for file, (_, settings) in found.items():
-        yield f"[[data]]\n{_toml({'file': _from(folder, file), **settings})}\n"
-        yield from (f"[[data.rules]]\n{_toml(rule)}\n" for rule in rules[file])
+        yield f"[[data]]\n{assignments({'file': _from(folder, file), **settings})}\n"
+        yield from (f"[[data.rules]]\n{assignments(rule)}\n" for rule in rules[file])
 
 
 def _from(folder: Path, file: File) -> str:
@@ -289,7 +294,8 @@ def _selecting(affected: Sequence[Observation], rows: Sequence[Observation]) -> 
 def _applied(rule: Json, rows: list[Observation], rules: list[Json]) -> list[Observation]:
     """The rows after a rule, which joins `rules` if it matches any."""
     checked = Rule.model_validate(rule)
-    rules += [rule] if any(map(checked.where.matches, rows)) else []
+    if any(map(checked.where.matches, rows)):
+        rules.append(rule)
     return checked.applied_to(rows)
 
 
@@ -314,7 +320,8 @@ def _thinning(rows: Sequence[Observation], first_survey: float, taken: set[str])
         ages = series[0].age_group
         years = list[float]()
         for year in sorted(row.year for row in series if row.age_group == ages):
-            years += [year] if not years or year >= years[-1] + _YEARS_APART[indicator] else []
+            if not years or year >= years[-1] + _YEARS_APART[indicator]:
+                years.append(year)
         where = {"kind": "estimate", "indicator": indicator, "sex": "all", "residence": "all"}
         yield {
             "where": where | ({"age_group": ages} if ages else {}) | {"year": years},
@@ -322,15 +329,3 @@ def _thinning(rows: Sequence[Observation], first_survey: float, taken: set[str])
             "relative_error": ESTIMATE_SD,
             "why": f"Estimates of {indicator} are thinned, and given an assumed error.",
         }
-
-
-def _toml(table: Json, separator: str = "\n") -> str:
-    def value(item: object) -> str:
-        if isinstance(item, dict):
-            return f"{{ {_toml(item, ', ')} }}"
-        if isinstance(item, list):
-            return f"[{', '.join(f'{year:.7g}' for year in item)}]"
-        return json.dumps(item, ensure_ascii=False)
-
-    keys = {key: key if key.isascii() and key.isidentifier() else value(key) for key in table}
-    return separator.join(f"{keys[key]} = {value(item)}" for key, item in table.items())

@@ -6,7 +6,7 @@ year. `simulate` would keep every state, and its adaptive solver takes far longe
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -16,13 +16,13 @@ import numpy as np
 from jax import Array
 
 from hivjax.core import Ensemble, Model
+from hivjax.core.accuracy import refined_until
 from hivjax.core.backend.compile import compiled
 from hivjax.core.backend.devices import in_threads
 from hivjax.core.knots import stopping_yearly
 from hivjax.core.outputs import Counts, counts_at, cumulative_rates
 from hivjax.core.solve import solve
 from hivjax.core.solvers import SplitSteps
-from hivjax.errors import SolveError
 
 # The flows that are added up over each calendar year, and their running totals.
 _TOTALS = {
@@ -55,37 +55,44 @@ class YearlyCounts:
         """An array of (draw, year, cell) for each output."""
         program = self._program(members[0])
 
-        def solved(index: int, splits: int) -> tuple[np.ndarray, int]:
-            """With more splits, if these fail."""
+        failure = (
+            f"Some draws of the fit cannot be solved up to {self._years[-1]}. Check the "
+            "study's priors and fixed values, and that its demography reaches that year."
+        )
+
+        def solver_of(index: int) -> Callable[[int], np.ndarray]:
             arrays = eqx.filter(members[index], eqx.is_array)
-            while splits <= MAX_SPLITS:
-                counts, ok = jax.device_get(program(arrays, np.int32(splits)))
-                if ok:
-                    return counts, splits
-                splits *= 2
-            raise SolveError(
-                f"Some draws of the fit cannot be solved up to {self._years[-1]}. Check the "
-                "study's priors and fixed values, and that its demography reaches that year."
-            )
+            return cache(lambda splits: np.asarray(program(arrays, np.int32(splits))))
 
         def splits_needed(index: int) -> int:
-            coarse, splits = solved(index, 1)
-            while True:
-                fine, finer = solved(index, 2 * splits)
-                gaps, sizes = (np.abs(x).sum(axis=2).max(axis=1) for x in (fine - coarse, fine))
-                if (gaps <= TOLERANCE * sizes).all():
-                    return splits
-                coarse = fine
-                splits = finer
+            solved = solver_of(index)
+
+            def is_enough(splits: int) -> bool:
+                return _agree(solved(splits), solved(2 * splits))
+
+            return refined_until(int, is_enough, 1, MAX_SPLITS, failure)
+
+        def counts(index: int) -> np.ndarray:
+            return refined_until(solver_of(index), _is_finite, splits, MAX_SPLITS, failure)
 
         splits = max(in_threads(splits_needed, range(min(CHECKED_DRAWS, len(members)))))
-        draws = in_threads(lambda index: solved(index, splits)[0], range(len(members)))
+        draws = in_threads(counts, range(len(members)))
         return dict(zip(self._names, np.stack(draws, axis=1), strict=True))
 
     def _program(self, model: Model) -> Callable[..., Any]:
         arrays, static = eqx.partition(model, eqx.is_array)
         held = static, self._years, self._names, self._solver
         return compiled(_yearly_counts, held, arrays, np.int32(1))
+
+
+def _is_finite(counts: np.ndarray) -> bool:
+    return bool(np.isfinite(counts).all())
+
+
+def _agree(coarse: np.ndarray, fine: np.ndarray) -> bool:
+    """Whether two arrays of (output, year, cell) are within the tolerance, in every output."""
+    gaps, sizes = (np.abs(x).sum(axis=2).max(axis=1) for x in (fine - coarse, fine))
+    return bool((gaps <= TOLERANCE * sizes).all())
 
 
 def _yearly_counts(
@@ -95,8 +102,8 @@ def _yearly_counts(
     solver: SplitSteps,
     arrays: Model,
     splits: Array,
-) -> tuple[Array, Array]:
-    """An array of (output, year, cell), and whether the solve worked."""
+) -> Array:
+    """An array of (output, year, cell), which is NaN if the solve failed."""
     model = eqx.combine(arrays, static)
     times = np.arange(years[0] - 0.5, years[-1] + 1, 0.5)
 
@@ -109,5 +116,4 @@ def _yearly_counts(
     counts = jax.vmap(partial(counts_at, model))(jnp.asarray(times[1::2]), middles)
     for name, total in _TOTALS.items():
         counts[name] = (path.totals[total][2::2] - path.totals[total][:-2:2]).clip(0)
-    table = jnp.stack([counts[name] for name in names])
-    return table, path.ok & jnp.isfinite(table).all()
+    return jnp.where(path.ok, jnp.stack([counts[name] for name in names]), jnp.nan)

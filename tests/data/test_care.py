@@ -12,7 +12,7 @@ from hivjax.data.overlap import repeats
 from hivjax.data.parsing.labels import read_label
 from hivjax.data.strata import match_strata
 from hivjax.inference.observation import checked_rows
-from hivjax.study import Study
+from hivjax.study import inputs
 
 AXES = ("age", "subpopulation")
 
@@ -206,7 +206,7 @@ def test_aidsinfo_steps_are_multiplied_into_shares_of_all(targets):
 def test_a_model_without_a_cascade_leaves_its_rows_out_with_a_warning(targets):
     text = f'model = "two-sex-art"\ncountry = "Mali"\ndata = [{{file = "{targets.name}"}}]'
     targets.with_name("study.toml").write_text(text)
-    study = Study._opened(targets.with_name("study.toml"), {})
+    study = inputs.opened(targets.with_name("study.toml"), {})
     for rows, warnings in (
         checked_rows(load_model("two-sex-art"), read_data(targets, country="Mali")),
         (study.rows, study.warnings),

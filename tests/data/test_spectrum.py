@@ -16,6 +16,7 @@ from hivjax.errors import InputError
 from hivjax.report import comparison
 from hivjax.report.estimates import People
 from hivjax.report.results import Label
+from hivjax.study import inputs
 
 YEARS = (2014, 2015, 2016)
 SCALES = {"population": 1000, "plhiv": 100, "on_art": 40, "new_infections": 9, "hiv_deaths": 2}
@@ -246,7 +247,7 @@ def test_nothing_after_the_file_was_made_is_data(write):
     assert [found[year, "female", "15+"][1] for year in (2014.5, 2015.5)] == ["fit", "check"]
     path = write(whole_file(made_in_2015), "b.PJNZ")
     for rule in (None, "check"):
-        rows = Study._opened(path, {"estimates": rule}).rows
+        rows = inputs.opened(path, {"estimates": rule}).rows
         of_the_file = (r for r in rows if r.use == "fit" and "Spectrum" in r.source)
         assert 2013 < max(r.year for r in of_the_file) <= 2014.5
 
@@ -292,7 +293,7 @@ def test_a_study_keeps_the_files_warnings_when_it_is_written_out(write, tmp_path
     with pytest.warns(HivjaxWarning):
         made = [init_study(tmp_path / name, spectrum=path)[0] for name in ("a.toml", "a.xlsx")]
     for each in (path, *made):
-        warnings = str(Study._opened(each, {}).warnings)
+        warnings = str(inputs.opened(each, {}).warnings)
         assert "after it was last projected" in warnings and "switched off" in warnings
 
 
@@ -404,7 +405,7 @@ def whole_file(changes=None):
 
 def test_a_study_takes_the_files_people_and_follows_it_unless_told_otherwise(write):
     path = write(whole_file(), "a.PJNZ")
-    following, alone = (Study._opened(path, {"estimates": rule}) for rule in (None, "check"))
+    following, alone = (inputs.opened(path, {"estimates": rule}) for rule in (None, "check"))
     assert following.settings.country == "Malawi" and following.settings.funding
     # The file counts on 31 December, and a study at mid-year.
     at_mid_2010 = 1 + 29.5 / 40
@@ -430,7 +431,7 @@ def test_a_study_takes_the_files_people_and_follows_it_unless_told_otherwise(wri
 def test_its_study_is_the_same_as_files_and_as_a_workbook(write, tmp_path):
     path = write(whole_file(), "a.PJNZ")
     made = [init_study(tmp_path / name, spectrum=path)[0] for name in ("a.toml", "a.xlsx")]
-    direct, *others = (Study._opened(each, {}) for each in (path, *made))
+    direct, *others = (inputs.opened(each, {}) for each in (path, *made))
     for other in others:
         assert (other.rows, other.settings.priors) == (direct.rows, direct.settings.priors)
 

@@ -217,7 +217,7 @@ def test_plans_keep_to_their_caps_beat_cutting_alike_and_gain_from_money(planner
 def test_no_random_transfer_of_money_improves_a_plan(planner, settings):
     asked, rng = planner.replace(**settings), np.random.default_rng(1)
     decision, best = decision_of(asked), money(asked.solve())
-    feasible = with_need_under(FeasibleSet.within_budget(decision.held_out), best)
+    feasible = with_need_under(FeasibleSet.within_budget(decision.held_out, decision.budget), best)
 
     def harm(spending):
         return decision.goals.objective(decision.training.outcomes(*settled(feasible, spending)))
@@ -367,7 +367,9 @@ def test_art_can_stop_for_years_and_come_back(planner):
 
 def test_any_spending_can_be_solved(planner):
     rng = np.random.default_rng(0)
-    most = FeasibleSet.within_budget(decision_of(planner).held_out).high
+    most = FeasibleSet.within_budget(
+        decision_of(planner).held_out, decision_of(planner).budget
+    ).high
     for _ in range(40):
         spending = most * rng.choice([0, 0, 0.02, 0.3, 1], most.shape)
         assert (planner.outcomes(spending)["deaths"] > 0).all()
@@ -666,7 +668,7 @@ def test_whoever_loses_treatment_is_named_however_few(finished):
         *({"programme": name, "relative": 1} for name in ("art", "pmtct")),
         {"programme": "key_populations", "relative": 0},
     )
-    text = finished._results.funding.stopped_services(future.to_dict())
+    text = finished.results.funding.stopped_services(future.to_dict())
     assert "(ART for children)" in text and "It ends services for key populations." in text
 
 

@@ -15,7 +15,8 @@ from hivjax.core import Curve, Linear
 from hivjax.core.model import net_change, strata_of
 from hivjax.data import country, read_demography
 from hivjax.data.parsing.ages import age_range
-from hivjax.models.cascade import Cascade
+from hivjax.models.cascade import Cascade, disease
+from hivjax.models.cascade.population import fertility
 
 COARSE = Cascade.preset("coarse")
 OPTIONS = {
@@ -84,7 +85,7 @@ def test_the_hazard_of_death_is_least_when_suppressed_and_greatest_off_art():
     factors = ("art_mortality_ratio", "regional_early_mortality", "regional_later_mortality")
     for t in DATES:
         model = shaken(Cascade(), rng).replace({name: rng.lognormal(0, 1.5) for name in factors})
-        hazards = model.at(t).hazards(np.array(t))
+        hazards = disease.hazards(model.at(t), np.array(t))
         assert (hazards["suppressed"] < hazards["unsuppressed"]).all()
         for name in ("undiagnosed", "diagnosed", "interrupted"):
             assert (hazards["unsuppressed"] < hazards[name]).all()
@@ -109,7 +110,7 @@ def test_starts_keep_the_stage_and_the_sickest_and_pregnant_women_come_first():
 
     # Of the women who already knew, those who are pregnant come first too.
     y["undiagnosed"] *= 0
-    pregnant = 9 / 12 * np.array(model.fertility()["diagnosed"])
+    pregnant = 9 / 12 * np.array(fertility(model)["diagnosed"])
     np.testing.assert_allclose(treated(1, 0, 0)[:2], (pregnant * treated(1, 1, 1))[:2], atol=1e-9)
 
 

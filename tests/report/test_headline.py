@@ -158,12 +158,12 @@ def test_kept_money_is_not_passed_off_as_kept_coverage(planner, funding):
 
 def test_a_plan_that_its_limits_hold_back_gets_a_red_warning(run, funding):
     held = funding.answers | {"optimum": funding.plan | {"warnings": [HELD_BACK]}}
-    results = replace(run._results, funding=Funding(funding.settings, held))
+    results = replace(run.results, funding=Funding(funding.settings, held))
     assert HELD_BACK in results.alerts and HELD_BACK not in results.cautions
 
 
 def test_every_view_has_the_comparator_and_the_years_to_2050(run, funding, capsys):
-    results = replace(run._results, funding=funding)
+    results = replace(run.results, funding=funding)
     cut = funding.cuts[0]
     brief = report.page(results).partition("<nav>")[0]
     for words in (COMPARATOR, "if ART is cut too", "by 2050", "Diagnosed late", "cannot pay"):
@@ -191,14 +191,14 @@ def test_every_view_has_the_comparator_and_the_years_to_2050(run, funding, capsy
 
 def test_the_brief_of_two_cuts_prints_to_two_pages(run, funding, browser):
     page = browser.new_page()
-    page.set_content(report.page(replace(run._results, funding=funding)))
+    page.set_content(report.page(replace(run.results, funding=funding)))
     page.evaluate("document.querySelectorAll('#finding ~ *').forEach((part) => part.remove())")
     margin = dict.fromkeys(("top", "bottom", "left", "right"), "1cm")
     assert page.pdf(format="A4", margin=margin).count(b"/Type /Page\n") in (1, 2)
 
 
 def test_an_earlier_plan_keeps_its_own_comparator_and_says_so(run, funding):
-    results = replace(run._results, funding=Funding(funding.settings, as_earlier(funding.answers)))
+    results = replace(run.results, funding=Funding(funding.settings, as_earlier(funding.answers)))
     page = report.page(results)
     assert "cutting every programme alike" in page and "overstates what the plan gains" in page
     assert "the rest cut alike" not in page and "by 2050" not in page

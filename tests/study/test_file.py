@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 
 from hivjax import HivjaxWarning, InputError, init_study
 from hivjax.data import BUNDLED, read_demography
+from hivjax.study import inputs
 from hivjax.study.file import validated
 from hivjax.study.inputs import Study
 from hivjax.study.priors import Prior
@@ -135,7 +136,7 @@ def places(content):
         yield from places(value) if isinstance(value, dict | list) else ()
 
 
-UGANDA = Study._opened("uganda", {}).settings
+UGANDA = inputs.opened("uganda", {}).settings
 
 
 @settings(max_examples=300)

@@ -10,7 +10,7 @@ import tomli_w
 from hivjax import InputError, Study, init_study
 from hivjax.funding import targets
 from hivjax.funding.revision import revised
-from hivjax.study import archive, currency
+from hivjax.study import archive, currency, inputs
 from hivjax.study.priors import Prior
 
 
@@ -21,7 +21,7 @@ def original(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def dollars(original):
-    return Study._opened(original, {}).settings.funding
+    return inputs.opened(original, {}).settings.funding
 
 
 @pytest.fixture
@@ -35,7 +35,7 @@ def edited(original):
             content["funding"]["programmes"][name] |= own
         path = original.with_name("edited.toml")
         path.write_text(tomli_w.dumps(content), "utf-8")
-        return Study._opened(path, {})
+        return inputs.opened(path, {})
 
     return read
 
@@ -46,8 +46,8 @@ def prices(funding):
 
 
 def repacked(study, path):
-    path.write_bytes(archive.packed(study.settings, study._tables))
-    return Study._opened(path, {}).settings.funding
+    path.write_bytes(archive.packed(study.settings, study.origin.tables))
+    return inputs.opened(path, {}).settings.funding
 
 
 def test_bundled_dollars_are_converted_once_and_typed_prices_are_not(edited, dollars, tmp_path):
@@ -206,7 +206,7 @@ def test_a_stored_study_with_an_absurd_figure_can_still_be_asked_and_mended(doll
 
 def test_a_programme_for_nobody_is_refused_before_the_fit(edited):
     with pytest.raises(InputError, match="reaches nobody"):
-        edited({"circumcision": {"groups": ["women"]}})._ready()
+        inputs.ready(edited({"circumcision": {"groups": ["women"]}}))
 
 
 def test_every_mistake_is_listed_by_its_file_and_line(tmp_path):
@@ -241,7 +241,7 @@ def test_a_zipped_folder_with_a_byte_order_mark_is_a_study(original, dollars, tm
             zipped.write(table, f"Malawi 2027/{table.name}")
         zipped.writestr("Malawi 2027/study.toml", original.read_text("utf-8").encode("utf-8-sig"))
         zipped.writestr("__MACOSX/Malawi 2027/._study.toml", b"\0")
-    assert Study._opened(tmp_path / "mine.zip", {}).settings.funding == dollars
+    assert inputs.opened(tmp_path / "mine.zip", {}).settings.funding == dollars
 
 
 def test_an_archive_of_version_1_keeps_the_yearly_cap_that_it_left_unsaid(edited, tmp_path):
@@ -249,7 +249,7 @@ def test_an_archive_of_version_1_keeps_the_yearly_cap_that_it_left_unsaid(edited
     with zipfile.ZipFile(tmp_path / "old.zip", "w") as zipped:
         content = study.settings.model_dump(exclude_defaults=True, exclude_none=True)
         assert "budget" not in content["funding"]
-        members = study._tables | {"study.toml": tomli_w.dumps(content)}
+        members = study.origin.tables | {"study.toml": tomli_w.dumps(content)}
         for name, member in members.items():
             zipped.writestr(zipfile.ZipInfo(name), member)
-    assert Study._opened(tmp_path / "old.zip", {}).settings.funding.budget == 1
+    assert inputs.opened(tmp_path / "old.zip", {}).settings.funding.budget == 1

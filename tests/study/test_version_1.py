@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 from hivjax import InputError, open_run, simulate
-from hivjax.study.file import parsed, validated
+from hivjax.study.file import validated
+from hivjax.study.toml import parsed
 
 VERSION_1 = Path(__file__).with_name("v1")
 

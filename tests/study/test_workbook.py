@@ -9,11 +9,11 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from hivjax import InputError, Study, check_study, init_study
+from hivjax import InputError, check_study, init_study
 from hivjax.core.backend import compile as backend
 from hivjax.data.parsing.units import Multiple
-from hivjax.funding.settings import Change
-from hivjax.study import archive
+from hivjax.funding.programmes import Change
+from hivjax.study import archive, inputs
 
 
 @pytest.fixture(scope="module")
@@ -28,12 +28,12 @@ def meaning(study):
 
 
 def read(path):
-    return meaning(Study._opened(path, {}))
+    return meaning(inputs.opened(path, {}))
 
 
 @pytest.fixture(scope="module")
 def bundled():
-    return meaning(Study._opened_country("Malawi", {}))
+    return meaning(inputs.opened_country("Malawi", {}))
 
 
 @pytest.fixture
@@ -114,8 +114,8 @@ def test_a_workbook_of_a_later_version_is_refused(edited):
 
 
 def test_an_archive_is_the_same_study_and_reads_nothing_outside_itself(bundled, tmp_path):
-    study, path = Study._opened_country("Malawi", {}), tmp_path / "study.zip"
-    path.write_bytes(archive.packed(study.settings, study._tables))
+    study, path = inputs.opened_country("Malawi", {}), tmp_path / "study.zip"
+    path.write_bytes(archive.packed(study.settings, study.origin.tables))
     assert read(path) == bundled
     (tmp_path / "private.csv").write_text("year")
     for name in ("../private.csv", (tmp_path / "private.csv").as_posix()):
@@ -161,7 +161,7 @@ def typed(edited, entries):
             found = cell(sheet, column, row if isinstance(row, int) else names.index(row) + 1)
             found.value, found.number_format = entry if type(entry) is tuple else (entry, "General")
 
-    return Study._opened(edited(edit), {})
+    return inputs.opened(edited(edit), {})
 
 
 def setting(name):
@@ -259,7 +259,7 @@ def test_whatever_is_not_read_is_named(edited):
         book.create_sheet("Notes on prices")["A1"] = "Mine"
         cell(book["Programmes"], "protected", 1).value = None
 
-    untitled, copy, *unprotected = Study._opened(edited(edit), {}).warnings
+    untitled, copy, *unprotected = inputs.opened(edited(edit), {}).warnings
     assert [text.split(" is not protected")[0] for text in unprotected] == ["art", "child_art"]
     assert "No column is titled protected" in untitled and "Surveys Copy is not read" in copy
 

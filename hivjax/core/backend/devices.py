@@ -1,4 +1,4 @@
-"""Spreading independent pieces of work over the local devices."""
+"""Spreading rows of work over the local devices. Only this file batches by the platform."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -8,14 +8,17 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax._src.distributed import global_state
 from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
+from hivjax.core.utils import with_row
 from hivjax.errors import InputError, unknown_name
 
 KINDS = ("cpu", "gpu")
+MAX_ROWS_A_CALL = 16_384
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -85,13 +88,29 @@ def device_map(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     return jax.vmap(function)(rows)
 
 
+def map_first_rows(function: Callable[[Array], PyTree], rows: Array, used: Array) -> PyTree:
+    """`device_map`, where a CPU takes only the first `used` rows, and gives zeros for the rest."""
+    one = jax.jit(function)  # Traced once, for its shapes and for the loop.
+    if platform() != "cpu":
+        return jax.vmap(one)(rows)
+
+    def fill(at: Array, table: PyTree) -> PyTree:
+        return with_row(table, at, one(rows[at]))
+
+    shapes = one.eval_shape(rows[0])
+    empty = jax.tree.map(lambda leaf: jnp.zeros((len(rows), *leaf.shape), leaf.dtype), shapes)
+    return jax.lax.fori_loop(jnp.zeros_like(used), used, fill, empty)
+
+
 def rows_a_call(count: int, on_a_cpu: int) -> int:
     """How many of `count` rows a compiled program takes at once.
 
     A CPU takes a fixed few, so that any count shares one program. An accelerator takes them all,
     up to the next power of two, so that few counts need a program of their own.
     """
-    return on_a_cpu if platform() == "cpu" else 1 << (count - 1).bit_length()
+    if platform() == "cpu":
+        return on_a_cpu
+    return min(1 << (count - 1).bit_length(), MAX_ROWS_A_CALL)
 
 
 def batches(count: int, size: int) -> np.ndarray:
@@ -99,12 +118,18 @@ def batches(count: int, size: int) -> np.ndarray:
     return np.arange(count + -count % size).clip(max=count - 1).reshape(-1, size)
 
 
+def in_batches(function: Callable[[np.ndarray], PyTree], count: int, size: int) -> PyTree:
+    """Arrays by (row, ...), from compiled code that takes the places of `size` rows at a time."""
+    parts = in_threads(function, list(batches(count, size)))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
 def map_batch(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     """Map a function over a batch, on all GPUs or on one core. `in_threads` fills other cores."""
     return device_map(function, rows) if platform() == "cpu" else sharded_map(function, rows)
 
 
-def array_module() -> ModuleType:
+def batch_arrays() -> ModuleType:
     """What slices and joins batches: NumPy, which compiles nothing, unless it would copy them."""
     return np if platform() == "cpu" else jnp
 

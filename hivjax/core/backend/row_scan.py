@@ -86,7 +86,7 @@ class _Arguments(NamedTuple):
     inputs: PyTree
 
     def of_rows(self, rows: np.ndarray) -> "_Arguments":
-        xp = devices.array_module()
+        xp = devices.batch_arrays()
         parameters, first = jax.tree.map(lambda x: xp.asarray(x)[rows], self[1:3])
         inputs = jax.tree.map(lambda x: xp.asarray(x)[:, rows], self.inputs)
         return _Arguments(self.shared, parameters, first, inputs)
@@ -162,7 +162,7 @@ def _scan(
     batches = devices.batches(count, devices.rows_a_call(count, ROWS_A_CPU_CALL))
     program = _compiled(step, arguments.of_rows(batches[0]))
     shared = jax.device_put(arguments.shared)
-    xp = devices.array_module()
+    xp = devices.batch_arrays()
     order = slice(None, None, -1 if reverse else 1)
 
     def of_batch(rows: np.ndarray) -> tuple[PyTree, PyTree]:

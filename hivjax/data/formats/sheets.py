@@ -9,11 +9,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
-from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from hivjax import limits
-from hivjax.data.formats.text import decode, read_bytes, tidy
+from hivjax.data.formats.text import File, decode, read_bytes, tidy
 from hivjax.data.formats.workbook import Merged, as_text, read_workbook
 from hivjax.data.parsing.numbers import decimal_mark
 from hivjax.errors import InputError
@@ -74,9 +73,9 @@ class Sheet:
         return InputError(f"{self.name}, row {row}{where}: {problem}")
 
 
-def read_sheets(source: str | Path | pd.DataFrame, *, encoding: str | None = None) -> list[Sheet]:
+def read_sheets(source: File | pd.DataFrame, *, encoding: str | None = None) -> list[Sheet]:
     """Every sheet that holds something. A file's content tells its format, whatever its name."""
-    if isinstance(source, str | Path):
+    if isinstance(source, File):
         name = str(source)
         sheets = _file_sheets(source, encoding)
     else:
@@ -96,7 +95,7 @@ def _filled_rows(grid: list[list[str]]) -> tuple[Row, ...]:
     return tuple(Row(n, tuple(cells)) for n, cells in enumerate(grid, 1) if any(cells))
 
 
-def _file_sheets(path: str | Path, encoding: str | None) -> list[Sheet]:
+def _file_sheets(path: File, encoding: str | None) -> list[Sheet]:
     content = read_bytes(path, limits.DATA_FILE_BYTES)
     name = str(path)
     if content.startswith(b"PK\x03\x04"):

@@ -5,6 +5,7 @@ import re
 import unicodedata
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 from hivjax.errors import HivjaxWarning, InputError
 
@@ -26,13 +27,28 @@ _SUPERSCRIPTS = re.compile("[⁰¹²³⁴-⁹ᵃᵇᶜᵈᵉ]+")
 _DASHES = re.compile("[\u2010-\u2015\u2212]")
 
 
+class InMemory(NamedTuple):
+    """A file that is not on a disk, such as a member of an archive."""
+
+    name: str
+    content: bytes
+
+    def __str__(self) -> str:
+        return self.name
+
+
+File = str | Path | InMemory
+
+
 def read_text(path: str | Path, limit: int, *, encoding: str | None = None) -> str:
     """The text of a file of at most `limit` bytes, with `\\n` ending each line."""
     return decode(read_bytes(path, limit), str(path), encoding)
 
 
-def read_bytes(path: str | Path, limit: int) -> bytes:
-    """The content of a file of at most `limit` bytes."""
+def read_bytes(path: File, limit: int) -> bytes:
+    """The content of a file, which on a disk may have at most `limit` bytes."""
+    if isinstance(path, InMemory):
+        return path.content
     file = Path(path)
     try:
         if file.is_dir():

@@ -21,7 +21,7 @@ import numpy as np
 
 from hivjax import limits
 from hivjax.data.formats import zipped
-from hivjax.data.formats.text import read_bytes, tidy
+from hivjax.data.formats.text import File, InMemory, read_bytes, tidy
 from hivjax.errors import InputError
 
 _TAG = re.compile(rb'\n"?<([^<>\r\n]{1,100})>')
@@ -138,22 +138,23 @@ class Member:
         raise InputError(f"{self.file} lacks the block <{name}>, or ends within it. {_SAVE_AGAIN}")
 
 
-def is_spectrum(path: str | Path) -> bool:
+def is_spectrum(file: File) -> bool:
     """Whether a file is named as a Spectrum file, or is an archive of one or of several."""
-    if Path(path).suffix.lower() == ".pjnz":
+    path = Path(str(file))
+    if path.suffix.lower() == ".pjnz":
         return True
     try:
         # A pipe can be read only once.
-        if not Path(path).is_file() or Path(path).stat().st_size > limits.SPECTRUM_FILE_BYTES:
+        if not (isinstance(file, InMemory) or path.is_file()):
             return False
-        with zipfile.ZipFile(path) as archive:
+        with zipfile.ZipFile(io.BytesIO(read_bytes(file, limits.SPECTRUM_FILE_BYTES))) as archive:
             is_study = bool(_named(archive, ".TOML"))
             return not is_study and bool(_named(archive, ".DP") or _named(archive, ".PJNZ"))
     except Exception:  # The reader of tables will say what is wrong with it.
         return False
 
 
-def read_members(path: str | Path) -> tuple[Member, Member, list[bytes]]:
+def read_members(path: File) -> tuple[Member, Member, list[bytes]]:
     """The projection, the description of its place and any EPP members, unpacked in memory."""
     content = read_bytes(path, limits.SPECTRUM_FILE_BYTES)
     file = str(path)

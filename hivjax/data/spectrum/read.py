@@ -11,10 +11,10 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 
+from hivjax.data.formats.text import File
 from hivjax.data.observation import Fields, Observation, Observations, Sex
 from hivjax.data.parsing.ages import age_range
 from hivjax.data.parsing.country_names import country_key
@@ -153,7 +153,7 @@ def _year_made(blocks: Member) -> int | None:
     return (_DAY_ZERO + datetime.timedelta(days)).year
 
 
-def read_spectrum(path: str | Path, context: ReadContext) -> Observations:
+def read_spectrum(path: File, context: ReadContext) -> Observations:
     """Spectrum's own estimates are `check` rows. Its inputs, which are data, are to be fitted."""
     blocks, place, epp = read_members(path)
     projection = read_projection(blocks)

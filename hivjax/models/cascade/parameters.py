@@ -31,6 +31,12 @@ class Parameters(ServiceModel):
 
     # A subclass that adds to these also gives each its force in `forces_of_infection`.
     uninfected: ClassVar[tuple[str, ...]] = UNINFECTED
+    # Fixed figures that differ between versions of the equations.
+    cd4_fall: ClassVar[Mapping[str, float]] = tables.CD4_FALL
+    recovery: ClassVar[np.ndarray] = tables.RECOVERY
+    child_linkage: ClassVar[float] = tables.CHILD_LINKAGE
+    age_shift_years: ClassVar[tuple[int, int]] = tables.AGE_SHIFT_YEARS
+    decades_over_pivot: ClassVar[np.ndarray] = tables.DECADES_OVER_PIVOT
 
     start: float = eqx.field(static=True, default=float(START), kw_only=True)
     ages: tuple[str, ...] = eqx.field(static=True, default=AGES, kw_only=True)

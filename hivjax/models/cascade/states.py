@@ -43,5 +43,8 @@ def total(y: Mapping[str, Array], names: Iterable[str]) -> Array:
 
 
 def mix(weights: np.ndarray, values: Array) -> Array:
-    """`values @ weights`, which XLA compiles into slower code at these sizes."""
+    """By group, Σ values × weights over the axes of `values`, with which `weights` begins.
+
+    It is a tensor product, which XLA compiles into slower code at these sizes.
+    """
     return jnp.sum(weights * values[..., None], axis=tuple(range(values.ndim)))

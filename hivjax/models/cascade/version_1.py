@@ -21,7 +21,7 @@ from hivjax.core import Flow, Linear, Parameter, State
 from hivjax.core.model import with_fields
 from hivjax.data import Observation
 from hivjax.models.cascade import tables
-from hivjax.models.cascade.care import era_of_treatment
+from hivjax.models.cascade.disease import drift_in_deaths, era_of_treatment
 from hivjax.models.cascade.groups import OPTIONAL, Groups
 from hivjax.models.cascade.model import OUTPUTS, Cascade
 from hivjax.models.cascade.states import OFF_ART, ON_ART, STAGE, STAGED, shifted
@@ -128,7 +128,7 @@ class Version1(Cascade):
         treated = groups.aged(15, 99) * on_art / (off_art + on_art + 1e-6)
         discount = 1 - self.sickest_treated_first * treated
         untreated = discount * groups.from_table(tables.UNTREATED_MORTALITY)
-        drift = self.drift_in_deaths(t)
+        drift = drift_in_deaths(self, t)
         rates = dict.fromkeys(OFF_ART, drift * untreated)
         rates["interrupted"] = untreated
         scale = drift * self.art_mortality_ratio * era_of_treatment(t)
@@ -161,7 +161,7 @@ class Version1(Cascade):
         return {name: surviving * people for name, people in every.items()}
 
     def _risk_at_start(self, t: Array) -> Array:
-        ratio = self.art_mortality_ratio * self.drift_in_deaths(t)
+        ratio = self.art_mortality_ratio * drift_in_deaths(self, t)
         return jnp.minimum(ratio * self.layout.from_tables(RISK_AT_START), 1.0)
 
     def stopping(self, source: str, leaving: Array) -> Flow:

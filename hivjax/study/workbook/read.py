@@ -10,7 +10,8 @@ from hivjax.data.formats.text import fold
 from hivjax.data.parsing import units
 from hivjax.data.parsing.numbers import NumericCell, UnsavedFormula
 from hivjax.errors import InputError, unknown_name
-from hivjax.funding.settings import Change, Programme, Settings, currency_of
+from hivjax.funding.programmes import Change, ProgrammeSection
+from hivjax.funding.settings import Settings, currency_of
 from hivjax.json_types import Json
 from hivjax.section import Keys, Section
 from hivjax.study.file import FORMAT_VERSION, StudyFile
@@ -200,7 +201,7 @@ def _is_spare_zero(key: str, content: Mapping[str, Any]) -> bool:
 
 
 def _programmes(book: Book) -> Json:
-    columns = ("programme", *Programme.model_fields)
+    columns = ("programme", *ProgrammeSection.model_fields)
     found: Json = {}
     for row in book.rows(layout.PROGRAMMES, columns, ("programme", "service", "unit_cost")):
         name = str(row["programme"].text)
@@ -209,7 +210,7 @@ def _programmes(book: Book) -> Json:
             book.note(row["programme"], text)
             continue
         book.cells["funding", "programmes", name] = row["programme"]
-        found[name] = _keys(book, Programme, row, ("funding", "programmes", name))
+        found[name] = _keys(book, ProgrammeSection, row, ("funding", "programmes", name))
     return found
 
 

@@ -11,7 +11,8 @@ from xlsxwriter.utility import xl_rowcol_to_cell
 from xlsxwriter.worksheet import Worksheet
 
 from hivjax import spreadsheets
-from hivjax.funding.settings import Change, Programme, Settings
+from hivjax.funding.programmes import Change, ProgrammeSection
+from hivjax.funding.settings import Settings
 from hivjax.json_types import Json
 from hivjax.models.cascade import Cascade
 from hivjax.study.country import STUDY
@@ -170,7 +171,7 @@ def _budget(book: Workbook, funding: Json) -> None:
 
 def _programmes(book: Workbook, programmes: Mapping[str, Mapping[str, Any]]) -> None:
     notes = {"programme": NOTES["programme"]}
-    notes |= {name: str(field.description) for name, field in Programme.model_fields.items()}
+    notes |= {name: str(field.description) for name, field in ProgrammeSection.model_fields.items()}
     rows = [{"programme": name, "protected": False, **keys} for name, keys in programmes.items()]
     formats: Json = {k: {"num_format": "#,##0"} for k in ("spending", "least", "most")}
     formats |= {name: {"num_format": "0.0%"} for name in ("coverage", "saturation")}
