@@ -26,6 +26,13 @@ def pytest_configure(config):
     _runtime.cache_compiled_code()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "malawi" in item.fixturenames:
+            item.add_marker("slow")
+
+
 @dataclass
 class Finished:
     code: int
@@ -49,6 +56,22 @@ def cli(capsys):
         return Finished(stopped.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def lowered():
+    """The names of the programs that JAX lowers from now on, whether or not they are cached."""
+    import jax  # Only after hivjax, which sets its options.
+
+    names = []
+
+    def note(event, _, fun_name="", **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)
 
 
 def run_once(tmp_path_factory, name, *arguments):

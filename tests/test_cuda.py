@@ -7,18 +7,21 @@ import jax
 import numpy as np
 import pytest
 
-from hivjax import load_model, open_run, simulate
+from hivjax import Ensemble, load_model, open_run, simulate
 from hivjax.allocation import Problem
-from hivjax.allocation.formulate import local_searches
-from hivjax.inference.log_posterior import LogPosterior, map_rows, potential
-from hivjax.inference.transport import TransportMap
-from hivjax.optim import auglag, multistart
+from hivjax.core.backend.compile import checks_as_nan
+from hivjax.core.backend.devices import rows_a_call
+from hivjax.inference import nuts
+from hivjax.inference.log_posterior import LogPosterior
 from hivjax.scenarios import kernel
 from hivjax.scenarios.batch import BatchSolver
-from hivjax.scenarios.run import _alone
 from hivjax.study.inputs import Study
 
 MODEL = load_model("two-sex-art")
+
+
+def alone(model):
+    return Ensemble.of(model, {"beta_wm": [model.beta_wm]})
 
 
 def runs_on_cuda_alone(function, *arguments):
@@ -37,7 +40,7 @@ def test_simulate():
 
 @pytest.mark.parametrize("job", [kernel.fixed, kernel.adaptive])
 def test_the_sweep_kernel(job):
-    solver = BatchSolver(_alone(MODEL), ["beta_mw"], 10)
+    solver = BatchSolver(alone(MODEL), ["beta_mw"], 10)
     rows = np.zeros((1, 2, 8 * solver.mesh.size))
     assert runs_on_cuda_alone(
         lambda *arrays: kernel.over_chunks(job, solver.setup, solver.mesh, solver.draws, *arrays),
@@ -45,35 +48,52 @@ def test_the_sweep_kernel(job):
     )
 
 
-def test_a_batch_of_gradients_of_ugandas_log_density_as_a_gpu_lays_it_out(monkeypatch):
-    study = Study.read("uganda")
+def as_on_a_gpu(monkeypatch, module):
+    """From now on, what `module` would compile is laid out for a GPU and lowered for CUDA."""
+
+    def lower(function, held, *examples):
+        arrays, static = eqx.partition((held, examples), eqx.is_array)
+        leaves, structure = jax.tree.flatten(arrays)
+
+        def of_leaves(leaves):
+            held, examples = eqx.combine(structure.unflatten(leaves), static)
+            with checks_as_nan():
+                return jax.tree.leaves(function(*held, *examples))
+
+        with monkeypatch.context() as patch:
+            patch.setattr(jax, "local_devices", lambda: [SimpleNamespace(platform="gpu")])
+            verdicts.append(runs_on_cuda_alone(of_leaves, leaves))
+
+    verdicts = []
+    monkeypatch.setattr(f"hivjax.{module}.compiled", lower)
+    return verdicts
+
+
+def test_a_countrys_log_density_its_gradient_and_nuts_on_it(monkeypatch):
+    study = Study.of_country("Uganda")
     density = LogPosterior.of(study.model, study.rows, study.priors)
-    arrays, static = eqx.partition((density, TransportMap.identity(density.size)), eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
+    of_points = as_on_a_gpu(monkeypatch, "inference.log_posterior")
+    of_chains = as_on_a_gpu(monkeypatch, "inference.nuts")
+    density.points()
+    density.energy()
+    nuts.compiled_block(density, density.no_transport, 4)
+    assert of_points + of_chains == [True] * 3
 
-    def gradients(leaves, rows):
-        return map_rows(potential, eqx.combine(structure.unflatten(leaves), static), rows, 2)[1]
 
+def test_the_search_for_rates(monkeypatch):
+    verdicts = as_on_a_gpu(monkeypatch, "allocation.formulate")
+    Problem(MODEL, years=3).precompile()
+    assert verdicts == [True]
+
+
+def test_a_gpu_pads_a_few_rows_to_few(monkeypatch):
     monkeypatch.setattr(jax, "local_devices", lambda: [SimpleNamespace(platform="gpu")])
-    assert runs_on_cuda_alone(gradients, leaves, np.zeros((2, density.size)))
-
-
-def test_the_optimisers_search_as_a_gpu_lays_it_out(monkeypatch):
-    problem = Problem(MODEL, years=3)._stated
-    parameters, evaluator = problem._parameters(problem.variables, [], False), problem.evaluator
-    x, rows = parameters.variables.origin, parameters.used
-    starts = multistart.stacked([auglag.Start(x, rows, 1.0, rows, x)], 2)
-    leaves, structure = jax.tree.flatten((parameters, starts))
-    held = evaluator.members, evaluator.space, evaluator.solver
-    monkeypatch.setattr(jax, "local_devices", lambda: [SimpleNamespace(platform="gpu")])
-    assert runs_on_cuda_alone(
-        lambda leaves: local_searches(*held, *structure.unflatten(leaves)).best.x, leaves
-    )
+    assert [rows_a_call(count, 8) for count in (32, 168, 10**6)] == [32, 256, 16_384]
 
 
 @pytest.fixture(scope="module")
 def cascade():
-    return jax.tree.map(np.asarray, _alone(load_model("cascade", preset="coarse")))
+    return jax.tree.map(np.asarray, alone(load_model("cascade", preset="coarse")))
 
 
 def test_a_parameter_sweep_of_cascade(cascade):

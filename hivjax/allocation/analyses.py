@@ -127,7 +127,10 @@ def trace_frontier(
 
 
 def value_of_information(problem: Formulation, optimum: Allocation) -> InformationValue:
-    """Plan anew for each of as many held-out draws as the optimiser had."""
+    """Plan anew for each of as many held-out draws as the optimiser had.
+
+    The value is the objective under one plan for all draws, less that under a plan for each.
+    """
     count = len(problem.evaluator.own)
     tail = problem.objective.tail
     if count < 2 or len(problem.evaluator.held_out) < count:

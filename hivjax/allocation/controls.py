@@ -258,6 +258,10 @@ class Variables(NamedTuple):
         return cls(low, high, index, np.zeros_like(low), np.zeros(size))
 
     def plans(self, x: Any, xp: ModuleType = np) -> Any:
+        """From points by (..., variable), the rates by (..., draw, period, control).
+
+        A level l from 0 to 1 gives low + (high − low) × expm1(w l) / expm1(w), where w is `_WARP`.
+        """
         level = x[..., self.variable_index] * (1 + self.waiting.max()) - self.waiting
         # Unlike a clip, this keeps the whole gradient on a bound.
         level = level * ((level >= 0) & (level <= 1)) + (level > 1)

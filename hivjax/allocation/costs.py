@@ -79,7 +79,11 @@ UnitCost = float | Cost | Mapping[str, float | Cost]
 def spending_rate(
     table: Array, person_years: ArrayLike, starts: ArrayLike, coverage: Array | None
 ) -> Array:
-    """A programme's cost-coverage curve: money a year in each group, given its `Cost.table`."""
+    """A programme's cost-coverage curve: money a year in each group, given its `Cost.table`.
+
+    It is per_year × person-years + per_start × starts / (1 − f²), where f is the coverage over its
+    ceiling. Near the ceiling the curve goes on as its tangent.
+    """
     per_year, per_start, inverse_ceiling = table
     if coverage is not None:
         fullness = coverage * inverse_ceiling

@@ -147,7 +147,11 @@ def minimising(space: DecisionSpace, objective: Objective) -> DecisionSpace:
 def accrual(
     space: DecisionSpace, weights: Coefficients, t: Array, rates: Counts
 ) -> tuple[Array, Array]:
-    """How fast the objective grows at time `t`, and how fast each of `OUTCOMES` does."""
+    """How fast the objective grows at time `t`, and how fast each of `OUTCOMES` does.
+
+    The first is e^(−rt) × Σ weight × rate. A death that takes L years is worth (1 − e^(−rL)) / r of
+    them.
+    """
     discount = weights.discount
     lost = jnp.where(weights.years_per_death > 0, weights.years_per_death, space.years[-1] - t)
     worth = jnp.where(discount > 0, -jnp.expm1(-discount * lost) / (discount + 1e-300), lost)

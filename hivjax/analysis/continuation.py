@@ -107,7 +107,10 @@ class Continuation:
     def _predict_and_correct(
         self, u: np.ndarray, tangent: np.ndarray, step: float
     ) -> np.ndarray | None:
-        """The next equilibrium, or None if it is negative or on another branch."""
+        """The next equilibrium, or None if it is negative or on another branch.
+
+        It is a step of pseudo-arclength continuation: u + step × tangent, then `_correct`.
+        """
         guess = u + step * tangent * _scales(u)
         normal = tangent
         if not 0 < guess[-1] < 1:
@@ -141,7 +144,10 @@ class Continuation:
         return None
 
     def _tangent(self, u: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-        """The unit direction along the branch that is closest to the earlier one."""
+        """The unit direction along the branch that is closest to the earlier one.
+
+        That is the earlier one's projection onto the null space of the Jacobian.
+        """
         moving = _moving(u)
         tangent = np.zeros(len(u))
         _, singular, rows = np.linalg.svd((self._linearise(u)[1] * _scales(u))[:, moving])

@@ -56,6 +56,9 @@ def partial_rank_correlation(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, 
     """The correlation in rank of each column of y with each of x, given the rest of x.
 
     With it comes the share of each column's variance in rank that all of x explains.
+
+    `x` is by (run, factor) and `y` by (run, output). With P = (XᵀX)⁻¹ and slopes b, e = b /
+    √diag(P), and the correlation, by (output, factor), is e / √(e² + the residual sum of squares).
     """
     x, y = (stats.zscore(stats.rankdata(table, axis=0)) for table in (x, y))
     precision = np.linalg.inv(x.T @ x)

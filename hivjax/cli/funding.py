@@ -61,7 +61,7 @@ def optimize(given: Mapping[str, Any]) -> None:
     if given.get("json"):
         console.print_json(plan | more)
     else:
-        _print(described)
+        print_plan(described)
 
 
 def _changes(given: Mapping[str, Any], study: Mapping[str, Any]) -> Json:
@@ -153,7 +153,7 @@ def _write(funding: Funding, out: Path | None, plot: Path | None) -> None:
         files.write_warnings(path, funding.plan["warnings"])
 
 
-def _print(funding: Funding) -> None:
+def print_plan(funding: Funding) -> None:
     plan = funding.plan
     answers = funding.answers
     if plan["targets"]:

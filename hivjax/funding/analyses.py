@@ -22,7 +22,11 @@ _AT_BOUND = 1e-6
 
 
 def marginal(baseline: Baseline) -> pd.DataFrame:
-    """The extra money is the same in every year in which a programme can be bought."""
+    """The extra money is the same in every year in which a programme can be bought.
+
+    By (draw, programme), a dollar's benefit is the DALYs that it averts − (its net cost − 1) /
+    cost_per_daly.
+    """
     settings = baseline.settings
     today = baseline.today
     treats = baseline.treats

@@ -185,7 +185,11 @@ def nobody_waiting(model: ServiceModel, y: State) -> np.ndarray:
 def _fitted_to_places(
     model: ServiceModel, pools: Array, places: Array, funded: Array, y: State, waiting: Array
 ) -> tuple[State, Array]:
-    """Patients beyond the places are cut off, and those who wait take any that are free."""
+    """Patients beyond the places are cut off, and those who wait take any that are free.
+
+    By programme, (patients − (1 + `TOLERATED_GAP`) × places)₊ are cut off, and min(free places,
+    queue) come back. `pools` is by (programme, group).
+    """
     patients = _pooled(pools, _treated(model, y))
     cut = funded * _positive_part(patients - (1 + TOLERATED_GAP) * places, ONSET * places)
     leaving = model.cut_off(y, _spread(pools, cut / (patients + _TINY)))
@@ -274,7 +278,11 @@ def _factors(
 
 
 def _along(places: Array, share: Array) -> tuple[Array, Array]:
-    """The value and slope of the parabola that has these ends and this mean."""
+    """The value and slope of the parabola that has these ends and this mean.
+
+    At a share s of the period it is first + s × (rise + bulge × (1 − s)), where the bulge is 6 ×
+    (mean − first − rise / 2). `places` is by (moment, programme).
+    """
     rise = places[LAST] - places[FIRST]
     bulge = 6 * (places[MEAN] - places[FIRST] - rise / 2)
     return places[FIRST] + share * (rise + bulge * (1 - share)), rise + bulge * (1 - 2 * share)

@@ -173,6 +173,10 @@ def _share_that_fits(least: float, most: float, cap: float) -> float:
 
 
 def _bounds(baseline: Baseline) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By year and programme: the least money, the most, and the room before returns diminish.
+
+    The room is unit cost × those eligible × (saturation − today's coverage).
+    """
     settings = baseline.settings
     today = baseline.today
     full = baseline.unit_costs * baseline.eligible

@@ -67,7 +67,10 @@ def protected_pro_rata(baseline: Baseline, budget: SpendingCaps) -> Spending:
 
 
 def _fitted(feasible: FeasibleSet, spending: np.ndarray) -> np.ndarray:
-    """Trimmed to the limits, after any cap that is nearly met has been filled."""
+    """Trimmed to the limits, after any cap that is nearly met has been filled.
+
+    The unspent money is shared in proportion to spending − low. All is by year and programme.
+    """
     spending = spending.clip(feasible.low, feasible.high)
     free = np.where(spending < feasible.high, spending - feasible.low, 0)
     unspent = feasible.budget.caps - spending.sum(axis=1)

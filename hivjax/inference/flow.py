@@ -73,7 +73,10 @@ class AffineCoupling(NamedTuple):
         return xp.concat([(first - shift) * xp.exp(-log_scale), others], axis=-1)
 
     def scaled_to(self, points: np.ndarray, gradients: np.ndarray) -> Self:
-        """With inputs that stress the steep directions, which are those of the ridge's bends."""
+        """With inputs that stress the steep directions, which are those of the ridge's bends.
+
+        They are the right singular vectors of gradients − points, which are by (point, coordinate).
+        """
         moved = len(self.reach)
         steep = (gradients - points)[:, moved:]
         steep = steep / np.sqrt(1 + (steep**2).sum(axis=1, keepdims=True))
@@ -83,7 +86,11 @@ class AffineCoupling(NamedTuple):
         return self._replace(inputs=inputs, reach=reach)
 
     def _parts(self, z: Numbers) -> tuple[Numbers, Numbers, Numbers, Numbers]:
-        """The moved coordinates, the others, the shift and the log of the scale."""
+        """The moved coordinates, the others, the shift and the log of the scale.
+
+        The layer gives moved × exp(log scale) + shift. Both come from a network of the others, with
+        two hidden layers.
+        """
         xp = z.__array_namespace__()
         moved = len(self.reach)
         signal = z[..., moved:] @ self.inputs

@@ -45,6 +45,7 @@ class Linearisation(NamedTuple):
 
     @classmethod
     def at(cls, function: EnergyAndResiduals, z: np.ndarray) -> Self:
+        """By forward differences, (f(z + h eᵢ) − f(z)) / h, or backward ones at a range's edge."""
         steps = np.full(len(z), DIFFERENCE)
         unit = np.eye(len(z))
         energies, residuals = function(np.vstack([z, z + DIFFERENCE * unit]))

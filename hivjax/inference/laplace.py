@@ -185,7 +185,10 @@ def _confirmed(searches: Sequence[OptimizeResult], end: OptimizeResult) -> bool:
 
 
 def _laplace_factor(function: EnergyAndGradient, z: np.ndarray, step: float = 1e-5) -> np.ndarray:
-    """A root of the inverse Hessian, from differences of gradients, which compile nothing more."""
+    """A root of the inverse Hessian, from differences of gradients, which compile nothing more.
+
+    With the Hessian as V Λ Vᵀ it is V Λ^(−½), by (coordinate, direction), the narrowest first.
+    """
     shifts = step * np.eye(len(z))
     here = function(z)[1]
     slopes = np.zeros_like(shifts)

@@ -210,7 +210,10 @@ def _binomial(value: float, n: float, fitted: str) -> ErrorModel:
 
 
 def _empirical_logit(value: float, n: float) -> ErrorModel:
-    """Half a case is added on each side, so that zero has a variance."""
+    """Half a case is added on each side, so that zero has a variance.
+
+    With p = (cases + ½) / (n + 1), the variance of logit p is 1 / (n p (1 − p)).
+    """
     share = (value * n + 0.5) / (n + 1)
     variance = share * (1 - share)
     return ErrorModel("normal", True, share, (n * variance) ** -0.5, n, math.sqrt(variance / n))

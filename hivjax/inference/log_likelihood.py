@@ -89,6 +89,11 @@ class Likelihood(eqx.Module):
         )
 
     def terms(self, expected: Array, nuisance: Mapping[str, Array]) -> Terms:
+        """From the model's value for each row.
+
+        A normal row's residual is (link(observed) − link(expected) − bias) / sd, where the link is
+        a logit for a share and a logarithm for a count. sd² is (stated² + fitted²) × dispersion.
+        """
         mean = jnp.clip(expected, TINY, jnp.where(self.share, 1 - TINY, jnp.inf))
         gap = self.linked - jnp.log(mean / jnp.where(self.share, 1 - mean, 1.0))
         gap -= sum(rows * nuisance[name] for name, rows in self.by_bias.items())
@@ -129,7 +134,12 @@ class Likelihood(eqx.Module):
     def _independent(
         self, family: str, mean: Array, z: Array, sd: Array, nuisance: Mapping[str, Array]
     ) -> tuple[Array, Array]:
-        """Each row's log likelihood, and its residual on a scale with a variance of about 1."""
+        """Each row's log likelihood, and its residual on a scale with a variance of about 1.
+
+        A binomial's residual is 2 √n (asin √observed − asin √mean), and a negative binomial's of
+        size k is 2 √k (asinh √(observed / k) − asinh √(mean / k)). A bound has the likelihood
+        Φ(±z).
+        """
         if family == "normal":
             return norm.logpdf(z) - jnp.log(sd), z
         if family == "binomial":  # Effective counts need not be whole.

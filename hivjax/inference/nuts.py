@@ -153,7 +153,11 @@ class Chains(Generic[D]):
         return self.transport.inverse(old(z))
 
     def _fit_metric(self, pooled: np.ndarray) -> None:
-        """The draws' covariance, shrunk towards the identity while they are few."""
+        """The draws' covariance, shrunk towards the identity while they are few.
+
+        For n draws by (draw, coordinate) in d coordinates, the covariance has the weight n / (n +
+        10 d).
+        """
         count, size = pooled.shape
         trust = count / (count + 10 * size)
         covariance = trust * np.atleast_2d(np.cov(pooled.T)) + (1 - trust) * np.eye(size)

@@ -52,6 +52,7 @@ class Coupling(NamedTuple):
         return layer._replace(coefficients=np.zeros((len(layer.terms(np.zeros(size))), size)))
 
     def terms(self, z: Numbers) -> Numbers:
+        """By (..., term): 1, each free coordinate, and products of two and of three directions."""
         xp = z.__array_namespace__()
         z = z * self.free
 
@@ -135,7 +136,10 @@ def fit_transport(
 def _fit_coupling(
     function: EnergyAndGradient, size: int, shifted: int, rng: np.random.Generator
 ) -> Coupling:
-    """Ridge regression of the conditional modes, or the identity if too few were found."""
+    """Ridge regression of the conditional modes, or the identity if too few were found.
+
+    The coefficients are (XᵀX + λ I)⁻¹ Xᵀ shifts, where X is by (point, term).
+    """
     free = np.arange(size) >= shifted
     others = size - shifted
     terms = others + math.comb(min(others, QUADRATIC) + 1, 2) + math.comb(min(others, CUBIC) + 2, 3)
@@ -189,7 +193,11 @@ def _conditional_modes(
 
 
 def _bfgs_update(inverse: np.ndarray, move: np.ndarray, turned: np.ndarray) -> np.ndarray:
-    """BFGS's update of each inverse Hessian, except where the curvature was not positive."""
+    """BFGS's update of each inverse Hessian, except where the curvature was not positive.
+
+    For a move s and a change y in the gradient, by (start, coordinate), it is (I − ρ s yᵀ) H (I − ρ
+    y sᵀ) + ρ s sᵀ, with ρ = 1 / sᵀy.
+    """
     curvature = np.vecdot(move, turned)
     scaled = (move / np.where(curvature > 0, curvature, np.inf)[:, None])[:, :, None]
     shear = np.eye(move.shape[1]) - scaled * turned[:, None]

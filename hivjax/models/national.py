@@ -190,7 +190,10 @@ class National(Model):
         return {"susceptible": susceptible, "infected": infected, "aids": nobody, "treated": nobody}
 
     def risk(self, t: Array) -> Array:
-        """Risk per act relative to the early years: a decline to a floor, times a random walk."""
+        """Risk per act relative to the early years: a decline to a floor, times a random walk.
+
+        The decline is floor + (1 − floor) × exp(−speed × the years since its onset).
+        """
         elapsed = jax.nn.softplus(t - self.behaviour_onset)  # A sharp onset would hinder NUTS.
         floor = self.behaviour_floor
         decline = floor + (1 - floor) * jnp.exp(-self.behaviour_speed * elapsed)
@@ -198,7 +201,10 @@ class National(Model):
         return decline * jnp.exp(jnp.sum(self.behaviour_drift * along**2 * (3 - 2 * along)))
 
     def uptake(self, t: Array) -> Array:
-        """The rate of starting treatment: none before 2000, and `tau` once scaled up."""
+        """The rate of starting treatment: none before 2000, and `tau` once scaled up.
+
+        By group, it is τ × exp(−Σ each period's growth × the share of it that is still to come).
+        """
         still_to_come = jnp.clip((SCALE_UP_YEARS[1:] - t) / 3, 0, 1)
         begun = jnp.clip(t - ART_BEGINS, 0, 1)
         return self.tau * (begun * jnp.exp(-jnp.sum(self.scale_up * still_to_come)))

@@ -58,7 +58,10 @@ def lemma_case(model: Vaccine) -> str:
 
 
 def endemic_forces(model: Vaccine) -> Array:
-    """λ at the lower and the upper endemic equilibrium, with 0 for one that does not exist."""
+    """λ at the lower and the upper endemic equilibrium, with 0 for one that does not exist.
+
+    They are the positive roots of B1 λ² + B2 λ + B3 = 0.
+    """
     B1, B2, B3 = coefficients(model)
     discriminant = B2**2 - 4 * B1 * B3
     real = discriminant > 0

@@ -253,7 +253,11 @@ def _updated_multipliers(old: Array, penalty: Array, values: Array, weights: Arr
 def _direction(
     memory: _QuasiNewton, at: Iterate, moved: Array, scaling: Array
 ) -> tuple[Array, _QuasiNewton]:
-    """Two-metric projection: L-BFGS in the free variables, steepest descent in those at a bound."""
+    """Two-metric projection: L-BFGS in the free variables, steepest descent in those at a bound.
+
+    All is by variable. A free one moves by −S H S g, where S is `scaling` and H is optax's inverse
+    Hessian in the scaled variables.
+    """
     descent = -memory.inverse_curvature * scaling**2 * at.gradient
     near = jnp.minimum(_NEAR_BOUND, jnp.abs(descent))
     free = ~jnp.where(at.gradient > 0, at.x <= near, 1 - at.x <= near)
@@ -277,7 +281,11 @@ def _direction(
 
 
 def _multiplier_update(state: _State, stalled: Array, start: Start) -> _State:
-    """Stop if the KKT conditions hold, or else begin the next subproblem if this one is solved."""
+    """Stop if the KKT conditions hold, or else begin the next subproblem if this one is solved.
+
+    The error is max |Δλ| / ρ. The penalty grows where a subproblem leaves more than a quarter of
+    it.
+    """
     last, best, penalty, _ = state.result
     change = (last.multipliers - state.multipliers) / _dual_steps(penalty, start.weights)
     error = jnp.max(jnp.abs(change))

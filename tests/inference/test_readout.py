@@ -7,7 +7,6 @@ import numpyro.distributions as dist
 import pytest
 
 from hivjax import Flow, InputError, Model, Observation, Output, calibrate, parameter
-from hivjax.core.backend import compile
 from hivjax.inference.log_posterior import LogPosterior
 
 PEOPLE = np.array([[4e5, 3e5, 1e5], [4e5, 2e5, 1e5]])
@@ -78,10 +77,9 @@ def test_a_programmes_bias_has_its_conjugate_posterior(posterior):
     assert list(posterior.ensemble(3).varying) == ["scale"]
 
 
-def test_other_rows_compile_nothing_and_meet_the_model_between_its_steps(posterior):
-    before = compile._code.cache_info().misses
+def test_other_rows_compile_nothing_and_meet_the_model_between_its_steps(posterior, lowered):
     other = calibrate(Slow(), ANOTHER, method="laplace")
-    assert compile._code.cache_info().misses == before
+    assert "jit(map_rows)" not in lowered
     np.testing.assert_allclose(other.fit["median"][:2], [row.value for row in ANOTHER[:2]], 2e-4)
     assert other.draws["bias.plhiv"].std() == pytest.approx(0.3, rel=0.1)
     assert other.to_xarray()["log_likelihood"].sizes["row"] == 4

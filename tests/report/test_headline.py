@@ -13,7 +13,7 @@ from hivjax import HivjaxWarning, open_run, report
 from hivjax.app import views
 from hivjax.app.explorer import SETTLED, Explorer
 from hivjax.app.scenario import Outcome, Scenario
-from hivjax.cli.funding import _print
+from hivjax.cli.funding import print_plan
 from hivjax.funding.results import HELD_BACK
 from hivjax.report.funding import Funding
 from hivjax.report.wording import interval, negated
@@ -183,7 +183,7 @@ def test_every_view_has_the_comparator_and_the_years_to_2050(run, funding, capsy
     assert row[header.index("2027-2050: deaths averted")] == pytest.approx(later)
     assert "Cut and mix" in book
 
-    _print(Funding(funding.settings, funding.answers | {"optimum": cut}))
+    print_plan(Funding(funding.settings, funding.answers | {"optimum": cut}))
     printed = " ".join(capsys.readouterr().out.split())
     for words in (COMPARATOR, "The cut itself", "2027-2050", "found late", "its last dollars"):
         assert words in printed

@@ -15,6 +15,7 @@ import pytest
 
 from hivjax import Ensemble, HivjaxWarning, InputError, load_model, simulate, sweep
 from hivjax.scenarios import Grid, LatinHypercube, run
+from hivjax.scenarios.journal import Journal
 
 MODEL = load_model("two-sex-art")
 RANGES = {"beta_mw": (0.001, 0.005), "tau.urban_women": (0, 0.3)}
@@ -31,9 +32,34 @@ def outputs(result):
     return np.array([result[name] for name in OUTPUTS])
 
 
+def blocks_written(monkeypatch):
+    numbers = []
+    write = Journal.write
+
+    def noted(journal, number, block):
+        numbers.append(number)
+        write(journal, number, block)
+
+    monkeypatch.setattr(Journal, "write", noted)
+    return numbers
+
+
 def test_every_row_is_as_accurate_as_promised():
     result = sweep(MODEL, LatinHypercube(RANGES, 200), 100)
     np.testing.assert_allclose(outputs(result), exactly(result), rtol=1e-5)
+
+
+@pytest.mark.parametrize("stiff_rate", [None, 30.0])
+def test_a_sample_vouches_for_easy_rows_and_never_for_a_stiff_one(stiff_rate):
+    model = load_model("sir").replace(transmission_rate=0.1)
+    rates = np.linspace(0.01, 0.1, 500)
+    rates[77] = stiff_rate or rates[77]
+    quick, checked = (
+        sweep(model, {"recovery_rate": rates}, 2, outputs=["plhiv"], check_all=each)["plhiv"]
+        for each in (False, True)
+    )
+    np.testing.assert_allclose(quick, checked, rtol=1e-5)
+    assert np.array_equal(quick, checked) == bool(stiff_rate)
 
 
 def test_bad_and_stiff_rows_spoil_no_others():
@@ -86,8 +112,7 @@ def test_a_full_disk_keeps_finished_blocks_for_the_same_input_only(tmp_path, mon
     with pytest.raises(InputError, match="the scenarios changed"):
         sweep(MODEL, LatinHypercube(RANGES, 50, seed=1), 100, out=out)
 
-    solved, solve = [], run._Work.solve
-    monkeypatch.setattr(run._Work, "solve", lambda *given: solved.append(1) or solve(*given))
+    solved = blocks_written(monkeypatch)
     sweep(MODEL, design, 100, out=out)
     assert len(solved) == 2 and out.read_bytes() == whole.path.read_bytes()
     assert sorted(path.name for path in tmp_path.iterdir()) == ["cut.csv", "whole.csv"]
@@ -100,8 +125,7 @@ def test_a_version_1_journal_is_resumed_if_the_model_still_gives_its_rows(tmp_pa
     with pytest.raises(InputError, match="no longer gives the rows"):
         sweep(MODEL.replace(beta_wm=0.00101), design, 100, out=out)
 
-    solved, solve = [], run._Work.solve
-    monkeypatch.setattr(run._Work, "solve", lambda *given: solved.append(1) or solve(*given))
+    solved = blocks_written(monkeypatch)
     result = sweep(MODEL, design, 100, out=out)
     assert len(solved) == 2 and len(result) == 50
     np.testing.assert_allclose(outputs(result), exactly(result), rtol=1e-5)

@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 from hivjax import HivjaxWarning, Study
-from hivjax.core.backend import compile as backend
 from hivjax.inference.log_posterior import LogPosterior
 from hivjax.study.provenance import stage_hashes
 
@@ -63,13 +62,17 @@ def test_the_report_has_its_parts_and_can_be_written_again(malawi, cli, tmp_path
     assert (malawi / "estimates.csv").read_text() == table
 
 
-def test_another_country_compiles_nothing_new():
+def test_another_country_compiles_nothing_new(lowered):
     def programs_after(name):
         study = Study.of_country(name)
         LogPosterior.of(study.model, study.rows, study.priors).points()
-        return backend._code.cache_info().misses
+        return lowered.count("jit(map_rows)")
 
     assert len(set(map(programs_after, ["Malawi", "Nigeria", "Eswatini", "Uganda", "Niger"]))) == 1
+    study = Study.of_country("Malawi")
+    before = lowered.count("jit(map_rows)")
+    LogPosterior.of(study.model, study.rows, study.priors | {"beta_mw": None}).points()
+    assert lowered.count("jit(map_rows)") == before + 1
 
 
 def test_the_files_of_init_are_the_same_study_and_take_a_new_survey(cli, tmp_path):

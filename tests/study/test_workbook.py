@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 from hivjax import InputError, check_study, init_study
-from hivjax.core.backend import compile as backend
 from hivjax.data.parsing.units import Multiple
 from hivjax.funding.programmes import Change
 from hivjax.study import archive, inputs
@@ -143,12 +142,14 @@ def is_late_art(table):
         ("years", "programmes", lambda t: t[~t.year.between(2006, 2019)]),
     ],
 )
-def test_the_check_flags_what_disagrees_and_compiles_nothing(kind, file, spoil, tmp_path, cli):
-    study, before = init_study(tmp_path, country="Malawi")[0], backend._code.cache_info().misses
+def test_the_check_flags_what_disagrees_and_compiles_nothing(
+    kind, file, spoil, tmp_path, cli, lowered
+):
+    study = init_study(tmp_path, country="Malawi")[0]
     assert check_study(study).flags == []
     spoil(pd.read_csv(tmp_path / f"{file}.csv")).to_csv(tmp_path / f"{file}.csv", index=False)
     assert kind in [flag["kind"] for flag in cli("check", study, "--json").json["flags"]]
-    assert backend._code.cache_info().misses == before
+    assert not lowered
 
 
 def typed(edited, entries):

@@ -73,7 +73,10 @@ def _forward(given: StepInputs, slope: Slope) -> tuple[PyTree, tuple[PyTree, PyT
 def _step(
     constants: PyTree, slope: Slope, y0: PyTree, stage_buffer: PyTree, length: Array, times: Numbers
 ) -> tuple[Any, Any]:
-    """The state after one step, and the slope at each stage."""
+    """The state after one step, and the slope at each stage.
+
+    The slopes are kᵢ = f(tᵢ, y + h Σ aᵢⱼ kⱼ), by (stage, ...), and the state is y + h Σ bᵢ kᵢ.
+    """
 
     # A loop compiles the equations once, and carrying the state stops XLA from recomputing it.
     def stage(carry: tuple[PyTree, PyTree], row: PyTree) -> tuple[PyTree, None]:

@@ -11,7 +11,10 @@ from hivjax.models.cascade.states import OFF_ART, STAGE, STAGED, ramp, shifted
 
 
 def progression(p: Parameters, y: State) -> list[Flow]:
-    """CD4 counts fall a stage at a time, and rise again while the virus is suppressed."""
+    """CD4 counts fall a stage at a time, and rise again while the virus is suppressed.
+
+    By (stage, group), those who fall are the compartment's pace × the stage's rate × its people.
+    """
     groups = p.layout
     chronic = y["acute"] / tables.MODELLED_ACUTE_YEARS
     staged = chronic * groups.from_table(tables.CD4_AT_INFECTION)

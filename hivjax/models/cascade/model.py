@@ -98,6 +98,7 @@ class Cascade(Parameters):
         return priors.priors(self.layout)
 
     def initial_state(self) -> State:
+        """A share 1 − exp(−seed × activity) has HIV, with activity tripled in key populations."""
         groups = self.layout
         shares = population.given_key_shares(self, groups.cohort_shares)
         N = groups.from_bands(self.population) * shares

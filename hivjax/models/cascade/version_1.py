@@ -122,6 +122,7 @@ class Version1(Cascade):
         return jnp.array([0.0 if "+" in band.ages else 1 / band.width for band in bands])
 
     def hiv_deaths(self, t: Array, y: State) -> list[Flow]:
+        """By (stage, group), the untreated die at u × (1 − a discount × the treated share)."""
         groups = self.layout
         off_art = sum(y[name] for name in OFF_ART)
         on_art = sum(y[name] for name in ON_ART)
