@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from calibration.countries import fits, forecast, uganda, unaids
+from calibration.countries import fits, forecast, recovery, uganda, unaids
 from hivjax import InputError, _runtime
 from hivjax.data import country
 
@@ -16,6 +16,7 @@ PARTS = {
         unaids.UNAIDS,
         uganda.TOTALS,
         uganda.RESIDENCE,
+        recovery.RECOVERY,
         fits.CONVERGENCE,
     )
 }

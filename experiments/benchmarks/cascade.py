@@ -1,16 +1,19 @@
-"""`cascade`: a solve beside Spectrum's engine, its gradient, and a sweep beside Numba."""
+"""`cascade`: a solve beside diffrax and Spectrum's engine, and a sweep beside Numba."""
 
 import inspect
 import itertools
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
+from jaxtyping import PyTree
 from numba.extending import register_jitable
 from scipy.stats import qmc
 
@@ -19,16 +22,17 @@ from calibration import cascade_loops as loops
 from experiments.benchmarks import common
 from hivjax.core.backend.compile import options_for
 from hivjax.core.knots import stopping_at_knots
+from hivjax.core.solve import Path as Solution
 from hivjax.core.solve import solve
-from hivjax.core.solvers import FixedSteps
+from hivjax.core.solvers import Field, FixedSteps, Solver, subdivide, take_rows
 
 MODEL = hivjax.load_model("cascade")
 LEAPFROG_YEARS = 60
 SWEEP_YEARS = 50
 ROUNDS = 7
 CALLS = 10
-SCENARIOS = 512
-CHECKED = 8
+SCENARIOS = 2048
+CHECKED = 64
 TOLERANCE = 1e-5
 FINEST = 64  # Steps a year in the solve that errors are measured against.
 SWEPT = {"beta_mw": MODEL.beta_mw, "beta_wm": MODEL.beta_wm}
@@ -96,25 +100,54 @@ def timer(work: Callable[[], object]) -> Callable[[], float]:
     return lambda: common.seconds(lambda: [jax.block_until_ready(work()) for _ in range(CALLS)])
 
 
+@dataclass(frozen=True)
+class DiffraxSteps(FixedSteps):
+    """The same steps by `diffeqsolve`, with a checkpoint at each, which is its fastest adjoint."""
+
+    def integrate(
+        self, field: Field, z0: PyTree, times: np.ndarray, jumps: jax.Array
+    ) -> tuple[PyTree, jax.Array]:
+        assert not jumps.size
+        grid, wanted = subdivide(times, self.step)
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, z, _: field(t, z)),
+            diffrax.Tsit5(),
+            grid[0],
+            grid[-1],
+            None,
+            z0,
+            saveat=diffrax.SaveAt(t0=True, steps=True),
+            stepsize_controller=diffrax.StepTo(grid),
+            adjoint=diffrax.RecursiveCheckpointAdjoint(checkpoints=len(grid)),
+            max_steps=len(grid) - 1,
+            throw=False,
+        )
+        return take_rows(solution.ys, wanted), jnp.array(True)
+
+
 def solve_and_gradient(leapfrog_inputs: Path | None) -> None:
     fitted = {name: getattr(MODEL, name) for name in MODEL.priors() if name in MODEL.parameters()}
-    solver = stopping_at_knots(FixedSteps(), MODEL, fitted)
     times = MODEL.start + np.arange(LEAPFROG_YEARS + 1.0)
 
-    def yearly(values: dict[str, Any], model: hivjax.Model) -> Any:
+    def yearly(solver: Solver, values: dict[str, jax.Array], model: hivjax.Model) -> Solution:
         return solve(model.replace(values), times, solver)
 
-    def people_with_hiv(values: dict[str, Any], model: hivjax.Model) -> Any:
-        states = yearly(values, model).states
-        return jnp.log(sum(states[k].reshape(len(times), -1).sum(1) for k in model.infected)).sum()
+    def people_with_hiv(solver: Solver, *arguments: PyTree) -> jax.Array:
+        states = yearly(solver, *arguments).states
+        return jnp.log(sum(states[k].reshape(len(times), -1).sum(1) for k in MODEL.infected)).sum()
+
+    def called(function: Callable[..., PyTree]) -> Callable[[], PyTree]:
+        return partial(jax.jit(function, compiler_options=options_for("cpu")), *arguments)
 
     arguments = jax.device_put((fitted, MODEL))
-    ours, gradient = (
-        partial(jax.jit(f, compiler_options=options_for("cpu")), *arguments)
-        for f in (yearly, jax.value_and_grad(people_with_hiv))
-    )
     size = sum(np.size(value) for value in fitted.values())
-    works = {"hivjax, one solve": ours, f"hivjax, its gradient in {size} parameters": gradient}
+    works = {}
+    for name, kind in (("hivjax", FixedSteps), ("`diffeqsolve`", DiffraxSteps)):
+        solver = stopping_at_knots(kind(), MODEL, fitted)
+        gradient = jax.value_and_grad(partial(people_with_hiv, solver))
+        works[f"{name}, one solve"] = called(partial(yearly, solver))
+        works[f"{name}, its gradient in {size} parameters"] = called(gradient)
+    ours, _, theirs, _ = works.values()
     if leapfrog_inputs:
         import leapfrog_py
 
@@ -135,14 +168,17 @@ def solve_and_gradient(leapfrog_inputs: Path | None) -> None:
             for name, s in best.items()
         ),
     )
-    path = jax.device_get(ours())
+    truth = by_numba(records(np.array([[*SWEPT.values()]])), LEAPFROG_YEARS, FINEST)
+    errors = [f"{largest_error([final_outputs(work())], truth):.0e}" for work in (ours, theirs)]
+    print(f"\n{LEAPFROG_YEARS} years. The two solves' largest errors are {' and '.join(errors)}.")
+
+
+def final_outputs(path: Solution) -> list[float]:
     people, infected = (
         sum(path.states[name][-1].sum() for name in names)
         for names in (MODEL.compartments, MODEL.infected)
     )
-    found = [people, infected / people, *(path.totals[name][-1].sum() for name in OUTPUTS[2:])]
-    truth = by_numba(records(np.array([[*SWEPT.values()]])), LEAPFROG_YEARS, FINEST)
-    print(f"\n{LEAPFROG_YEARS} years. Its largest error is {largest_error([found], truth):.0e}.")
+    return [people, infected / people, *(path.totals[name][-1].sum() for name in OUTPUTS[2:])]
 
 
 def sweeps(device: str) -> None:
@@ -152,8 +188,10 @@ def sweeps(device: str) -> None:
     table = dict(zip(SWEPT, rows.T, strict=True))
     truth = by_numba(scenarios[:CHECKED], SWEEP_YEARS, FINEST)
 
-    def ours() -> np.ndarray:
-        swept = hivjax.sweep(MODEL, table, SWEEP_YEARS, outputs=OUTPUTS, device=device)
+    def ours(check_all: bool = False) -> np.ndarray:
+        swept = hivjax.sweep(
+            MODEL, table, SWEEP_YEARS, outputs=OUTPUTS, device=device, check_all=check_all
+        )
         return np.stack([swept[name] for name in OUTPUTS], axis=1)
 
     steps = next(
@@ -163,6 +201,7 @@ def sweeps(device: str) -> None:
     )
     works = {
         "hivjax": ours,
+        "hivjax, checking every row": partial(ours, check_all=True),
         f"Numba RK4, {steps} steps a year, {numba.get_num_threads()} threads": partial(
             by_numba, scenarios, SWEEP_YEARS, steps
         ),

@@ -1,6 +1,5 @@
 """Uganda's funding plan beside Optima's stochastic descent and optax's Adam, on the same solve."""
 
-import tempfile
 import warnings
 
 import hivjax
@@ -8,38 +7,50 @@ from calibration.funding.rivals import Search
 from experiments.benchmarks import common
 
 BUDGET = 0.7
-PATIENCE = 50
+MAX_YEARS = 50
+MAX_PROGRAMMES = 64
+PATIENCE = 10
 ADAM_STEPS = 300
 # A plan is of equal quality if it has all but this share of our gain over the rival's start.
 EQUAL = 0.005
 
 
+def largest(run: hivjax.Run) -> None:
+    """The most years and programmes that a study may have. The new ones are PrEP at other costs."""
+    programmes = run.planner().settings["programmes"]
+    more = {}
+    for at in range(MAX_PROGRAMMES - len(programmes)):
+        age = 15 + 5 * (at // 2 % 7)
+        people = f"{('women', 'men')[at % 2]}.{age}-{age + 4}"
+        more[f"prep_{at}"] = {"service": "prep", "groups": [people], "coverage": 0, "effect": 0.7}
+        more[f"prep_{at}"]["unit_cost"] = 2 + at / 2
+    planner = run.planner(years=MAX_YEARS, budget=BUDGET, programmes=more)
+    preparing = common.seconds(lambda: planner.pro_rata())
+    searching = common.seconds(planner.solve)
+    print(f"{MAX_YEARS * MAX_PROGRAMMES} controls: {preparing:.0f} s to compile and prepare, and")
+    print(f"{searching:.0f} s to plan. {planner.solve().evidence}")
+
+
 def main() -> None:
     parser = common.arguments(__doc__, device=False)
-    parser.add_argument(
-        "--run", help="a finished run of Uganda, in place of timing the whole study"
-    )
+    parser.add_argument("run", help="a finished run of Uganda")
+    parser.add_argument("--largest", action="store_true", help="time the largest plan alone")
     given = parser.parse_args()
     warnings.simplefilter("ignore", hivjax.HivjaxWarning)
-    with tempfile.TemporaryDirectory() as folder:
-        rows = [
-            ["`hivjax run uganda`, cold", *common.command("run", "uganda", f"--out={folder}/a")]
-        ]
-        if not given.run:
-            whole = common.command("run", "--country=Uganda", f"--out={folder}/b")
-            rows.append(["`hivjax run --country Uganda`, cold", *whole])
-        run = hivjax.open_run(given.run or f"{folder}/b")
-        planner = run.planner()
-        tenfold = run.planner(draws=320)
+    run = hivjax.open_run(given.run)
+    if given.largest:
+        largest(run)
+        return
+    planner = run.planner()
+    tenfold = run.planner(draws=320)
     for warmed in (planner, tenfold):
         warmed.replace(budget=BUDGET).pro_rata().to_dict()
     planner.solve()
     ours = common.seconds(lambda: planner.replace(budget=BUDGET).solve())
     more = common.seconds(lambda: tenfold.replace(budget=BUDGET).solve())
     slsqp = common.seconds(lambda: planner.replace(budget=BUDGET).solve(optimiser="slsqp"))
-    rows += [["One plan, 32 draws", f"{ours:.1f}", ""], ["By SLSQP", f"{slsqp:.1f}", ""]]
-    rows += [["With 320 draws", f"{more:.1f}", ""]]
-    common.print_table(["", "Seconds", "Peak memory, GB"], rows)
+    seconds = {"One plan, 32 draws": ours, "By SLSQP": slsqp, "With 320 draws": more}
+    common.print_table(["", "Seconds"], ([name, f"{each:.1f}"] for name, each in seconds.items()))
 
     asked = planner.replace(budget=BUDGET)
     descent = Search(asked)

@@ -144,12 +144,18 @@ def _rationed(moment: Moment, pools: Array, cap: Array, rise: Array, funded: Arr
     """
     model, t, y, flows = moment
     assert isinstance(model, ServiceModel)
-    allowed = rise + CLOSING_RATE * (cap - _pooled(pools, _treated(model, y)))
-    excess = _pooled(pools, _treated(model, moment.change())) - allowed
-    seeking = jax.vmap(partial(_pooled, pools))(model.seeking(t, y))
-    refused = funded * _refused(excess, seeking, ONSET * cap)
+
+    def refusals() -> Array:
+        allowed = rise + CLOSING_RATE * (cap - _pooled(pools, _treated(model, y)))
+        excess = _pooled(pools, _treated(model, moment.change())) - allowed
+        seeking = jax.vmap(partial(_pooled, pools))(model.seeking(t, y))
+        return jax.vmap(partial(_spread, pools))(funded * _refused(excess, seeking, ONSET * cap))
+
+    # Most plans pay for treatment as it is needed, and are spared this work.
+    nobody = jnp.zeros(jax.eval_shape(refusals).shape)
+    refused = jax.lax.cond(jnp.any(funded @ pools > 0), refusals, lambda: nobody)
     # `flows` admits everybody, and starts are in proportion to those admitted.
-    undone = model.starts(t, y, -jax.vmap(partial(_spread, pools))(refused))
+    undone = model.starts(t, y, -refused)
     return moment._replace(flows=[*flows, *undone])
 
 

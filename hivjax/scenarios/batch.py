@@ -2,11 +2,11 @@
 
 Every scenario is solved with long steps, and again with steps half as long until two answers
 agree. So the easy ones cost little, and the check is on the very numbers that are reported. In a
-large block, the long steps stand if they are well within the error at a sample and the extremes.
+large block, one solve stands if its steps are well within the error in a sample and the extremes.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -33,7 +33,7 @@ NEGLIGIBLE = 1e-9
 MAX_SPLITS = 64
 # A sample vouches for a block so many times its size, if its errors are this share of the allowed.
 SAMPLED_ROWS = 16
-LEAST_SAVING = 4
+LEAST_SAVING = 10
 SAMPLE_MARGIN = 0.5
 # As many rows as fit a CPU core's cache.
 CPU_CHUNK = 32
@@ -131,10 +131,15 @@ class BatchSolver:
         self, values: np.ndarray, draw: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The outputs by (output, row), and whether each row's are accurate."""
-        results = self._run(kernel.fixed, values, draw)
+        sampled = None if self.check_all else self._splits_by_sample(values, draw)
+        first = sampled or 1
+        results = self._run(kernel.fixed, values, draw, first)
         is_settled = np.zeros(len(draw), bool)
-        if not self.check_all and self._sample_agrees(values, draw, results):
-            is_settled = np.isfinite(results).all(axis=0)
+        if sampled:
+            rows = _extremes(results)
+            fine = self._run(kernel.fixed, values[:, rows], draw[rows], 2 * sampled)
+            if self._agree(results[:, rows], fine, SAMPLE_MARGIN).all():
+                is_settled = np.isfinite(results).all(axis=0)
 
         def settle(splits: int) -> np.ndarray:
             rows = np.flatnonzero(~is_settled)
@@ -144,19 +149,23 @@ class BatchSolver:
                 results[:, rows] = fine
             return is_settled
 
-        return results, refined_until(settle, lambda settled: bool(settled.all()), 2, MAX_SPLITS)
+        refined_until(settle, lambda settled: bool(settled.all()), 2 * first, MAX_SPLITS)
+        return results, is_settled
 
-    def _sample_agrees(self, values: np.ndarray, draw: np.ndarray, coarse: np.ndarray) -> bool:
-        """Whether shorter steps confirm a few rows, and those with any extreme input or output."""
-        table = np.nan_to_num(np.vstack([values, coarse]))
+    def _splits_by_sample(self, values: np.ndarray, draw: np.ndarray) -> int | None:
+        """The fewest that are accurate in a few rows, in each draw, and at every input's extremes.
+
+        None if there are few rows, or if checking each would cost less than so many splits.
+        """
         spread = np.linspace(0, len(draw) - 1, SAMPLED_ROWS).astype(int)
-        # Each posterior draw is an input too.
-        of_each_draw = np.unique(draw, return_index=True)[1]
-        rows = np.unique([*spread, *of_each_draw, *table.argmin(axis=1), *table.argmax(axis=1)])
+        rows = np.unique([*spread, *np.unique(draw, return_index=True)[1], *_extremes(values)])
         if LEAST_SAVING * len(rows) > len(draw):
-            return False
-        fine = self._run(kernel.fixed, values[:, rows], draw[rows], 2)
-        return bool(self._agree(coarse[:, rows], fine, SAMPLE_MARGIN).all())
+            return None
+        solved = cache(partial(self._run, kernel.fixed, values[:, rows], draw[rows]))
+        for splits in (1, 2):
+            if self._agree(solved(splits), solved(2 * splits), SAMPLE_MARGIN).all():
+                return splits
+        return None
 
     def _screen(self, values: np.ndarray, draw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's first fault, if any, and whether fixed steps suit it."""
@@ -220,6 +229,12 @@ class BatchSolver:
                 self._single[shape] = fixed.compile()
                 del fixed
         return self._single[shape](*arguments)
+
+
+def _extremes(table: np.ndarray) -> np.ndarray:
+    """Of an array by (quantity, row), the rows in which any quantity is least or greatest."""
+    known = np.nan_to_num(table)
+    return np.union1d(known.argmin(axis=1), known.argmax(axis=1))
 
 
 def _chosen_outputs(model: Model, wanted: Sequence[str] | None) -> tuple[str, ...]:

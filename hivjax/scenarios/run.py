@@ -52,7 +52,7 @@ def sweep(
     """Run every scenario for `years`, and give its outputs at the end, in the scenarios' order.
 
     Each scenario's steps are halved until its estimated relative error is below 1e-5. Among
-    many, the first steps stand for all if they are within half of that in a sample and at the
+    many, one length of step serves all if it is within half of that in a sample and at the
     extremes. One that is impossible or cannot be solved has no outputs, and the reason in its
     `status`.
 
@@ -67,7 +67,7 @@ def sweep(
         chunk_size: How many scenarios a device solves at once.
         float32: Solve in single precision, to a relative error of 1e-3.
         progress: Called with the current task and the share of it that is done.
-        check_all: Check every scenario with shorter steps, which can take three times as long.
+        check_all: Check every scenario with shorter steps, which takes up to three times as long.
 
     Examples:
         >>> import hivjax
