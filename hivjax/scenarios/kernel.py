@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import PyTree
 
 from hivjax.core import DelayModel, Ensemble, Flow, Model, State
-from hivjax.core.backend.compile import checks_as_nan, options_for
+from hivjax.core.backend.compile import QUICKLY, checks_as_nan, options_for
 from hivjax.core.backend.jaxpr import SHORT_SUM
 from hivjax.core.backend.rk_fixed import last_and_lowest
 from hivjax.core.delay import delay_of
@@ -174,7 +174,9 @@ def _outputs(setup: SweepSetup, members: Ensemble, solver: Solver) -> Array:
 
 @functools.cache
 def compiled(platform: str) -> Any:
-    return jax.jit(over_chunks, static_argnums=(0, 1, 2), compiler_options=options_for(platform))
+    # A sweep compiles little and runs long, so it is left at XLA's own level of optimising.
+    options = {name: value for name, value in options_for(platform).items() if name not in QUICKLY}
+    return jax.jit(over_chunks, static_argnums=(0, 1, 2), compiler_options=options)
 
 
 def over_chunks(
