@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run app test lint docs papers countries funding
+.PHONY: run app test test-slow lint docs papers countries funding
 
 run: $(VENV)/installed
 	$(BIN)/hivjax run --country Uganda --out runs/uganda-cascade
@@ -12,7 +12,10 @@ app: $(VENV)/installed-app
 	$(BIN)/hivjax serve runs --open
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 --dist loadfile -q
+	$(BIN)/pytest -n 2 --dist loadfile -q -m 'not slow'
+
+test-slow: $(VENV)/installed-dev
+	$(BIN)/pytest -n 2 --dist loadfile -q -m slow
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

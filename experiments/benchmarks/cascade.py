@@ -31,7 +31,7 @@ LEAPFROG_YEARS = 60
 SWEEP_YEARS = 50
 ROUNDS = 7
 CALLS = 10
-SCENARIOS = 2048
+SCENARIOS = 1024
 CHECKED = 64
 TOLERANCE = 1e-5
 FINEST = 64  # Steps a year in the solve that errors are measured against.
@@ -188,10 +188,8 @@ def sweeps(device: str) -> None:
     table = dict(zip(SWEPT, rows.T, strict=True))
     truth = by_numba(scenarios[:CHECKED], SWEEP_YEARS, FINEST)
 
-    def ours(check_all: bool = False) -> np.ndarray:
-        swept = hivjax.sweep(
-            MODEL, table, SWEEP_YEARS, outputs=OUTPUTS, device=device, check_all=check_all
-        )
+    def ours() -> np.ndarray:
+        swept = hivjax.sweep(MODEL, table, SWEEP_YEARS, outputs=OUTPUTS, device=device)
         return np.stack([swept[name] for name in OUTPUTS], axis=1)
 
     steps = next(
@@ -201,7 +199,6 @@ def sweeps(device: str) -> None:
     )
     works = {
         "hivjax": ours,
-        "hivjax, checking every row": partial(ours, check_all=True),
         f"Numba RK4, {steps} steps a year, {numba.get_num_threads()} threads": partial(
             by_numba, scenarios, SWEEP_YEARS, steps
         ),

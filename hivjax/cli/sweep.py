@@ -50,9 +50,6 @@ def command(
     float32: Annotated[
         bool, typer.Option("--float32", help="Single precision, to a relative error of 1e-3.")
     ] = False,
-    check_all: Annotated[
-        bool, typer.Option("--check-all", help="Check each scenario's steps, and not a sample.")
-    ] = False,
     coordinator: Annotated[
         str | None, typer.Option(metavar="HOST:PORT", help="Share the sweep; where process 0 is.")
     ] = None,
@@ -98,9 +95,9 @@ def command(
         if funding.is_funded(model) and _is_of_spending(scenarios):
             from hivjax.study import open_run
 
-            if preset or chunk_size or float32 or check_all:
+            if preset or chunk_size or float32:
                 raise InputError(
-                    "A sweep of spending takes no --preset, --chunk-size, --float32 or --check-all."
+                    "A sweep of spending takes no --preset, --chunk-size or --float32."
                 )
             changes: dict[str, Any] = {
                 "years": limits.count("--years", years),
@@ -113,7 +110,7 @@ def command(
             result = planner.sweep(scenarios, **shared)
         else:
             subject = options.chosen_subject(model, preset, settings, draws, own_model)
-            shared |= {"chunk_size": chunk_size, "float32": float32, "check_all": check_all}
+            shared |= {"chunk_size": chunk_size, "float32": float32}
             result = sweep(subject, scenarios, years, progress=progress, **shared)
     if coordinator and process:
         return

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from hivjax.core.utils import Numbers
 from hivjax.errors import InputError
@@ -53,7 +54,7 @@ class Goals(NamedTuple):
 
 
 def users_goal(function: Goal, baseline: Baseline, outputs: Sequence[str]) -> Goal:
-    """A user's function as a pytree, once it has given a number for today's spending."""
+    """A user's function as a pytree, once it has given a number and a slope."""
     if not callable(function):
         raise InputError(
             f"{function!r} is no function of the outcomes. Write one such as "
@@ -74,11 +75,29 @@ def users_goal(function: Goal, baseline: Baseline, outputs: Sequence[str]) -> Go
             "JAX cannot differentiate this function of the outcomes. Use jax.numpy in place of "
             "NumPy and float(), and jnp.where in place of `if`."
         ) from error
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The function of the outcomes failed: {error} It is given arrays of (draw, year), "
+            f"here of {today['deaths'].shape}, and not always for the same draws. So it cannot "
+            "hold arrays by draw of its own: use their means."
+        ) from error
     if value.shape or value.dtype.kind != "f" or not np.isfinite(value):
         found = f"an array of {value.shape}" if value.shape else value
         raise InputError(
             f"A function of the outcomes must give one finite number, and this gives {found} at "
             "today's spending. Each outcome is by (draw, year), so sum or average over both."
+        )
+    nothing_spent = baseline.outcomes(0 * baseline.today, outputs=outputs)
+    slopes = [ravel_pytree(jax.grad(function)(dict(each)))[0] for each in (today, nothing_spent)]
+    if not np.isfinite(slopes[0]).all():
+        raise InputError(
+            "The function of the outcomes has no finite slope at today's spending. Look for a "
+            "root, a logarithm or a division at 0."
+        )
+    if not np.any(slopes):
+        raise InputError(
+            "The function of the outcomes has no slope, so no search could follow it. In place of "
+            "a comparison or a count of draws, use a smooth form such as jax.nn.sigmoid."
         )
     return goal
 

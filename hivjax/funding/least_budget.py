@@ -50,6 +50,9 @@ def _plan(
     training = decision.training
     today = training.todays_outcomes(outputs)
     excesses = tuple(_excess(training, each, outputs, today) for each in asked)
+    held_out_today = held_out.todays_outcomes(outputs)
+    # Before the search, so that a function which fails on these draws is refused at once.
+    judges = [_excess(held_out, each, outputs, held_out_today) for each in asked]
     optimum, held_to = _cheapest(decision, excesses, outputs)
 
     money = optimum.spending.sum(axis=1)
@@ -57,10 +60,9 @@ def _plan(
     usual = decision.future(*protected_pro_rata(held_out, SpendingCaps(money, np.inf, alike)))
     plan = decision.judged(optimum, decision.goals.objective, alike, usual)
     reached = held_out.outcomes(money_of(plan), optimum.program.feasible.as_needed, outputs)
-    today = held_out.todays_outcomes(outputs)
     rows = [
-        _described(held_out, each, today, reached, outputs, is_reachable=kept is excess)
-        for each, excess, kept in zip(asked, excesses, held_to, strict=True)
+        _described(held_out, each, judge, held_out_today, reached, is_reachable=kept is excess)
+        for each, judge, excess, kept in zip(asked, judges, excesses, held_to, strict=True)
     ]
     return replace(plan, targets=rows)
 
@@ -114,13 +116,12 @@ def _eased(excess: Excess, best: Outcomes, today: Outcomes) -> Excess:
 def _described(
     baseline: Baseline,
     asked: YearlyTarget | Goal,
+    excess: Excess,
     today: Outcomes,
     reached: Outcomes,
-    outputs: Sequence[str],
     is_reachable: bool,
 ) -> Json:
     """A target beside what today's spending and a plan reach, as JSON."""
-    excess = _excess(baseline, asked, outputs, today)
     if isinstance(asked, YearlyTarget):
         named = {"measure": asked.measure, "groups": asked.groups, "year": asked.year}
     else:

@@ -119,7 +119,8 @@ class Planner:
 
         Args:
             spending: Money, by (year, programme), in the order of `status_quo.spending`. A
-                programme takes none before its `first_year`.
+                programme takes none before its `first_year`. Under `jit` or `grad` its sign cannot
+                be checked, so keep it at 0 or more yourself.
             as_needed: Treatment serves all who seek it and costs what that takes, whatever
                 `spending` gives it. Otherwise its money is a cap on its places.
             outputs: Further outcomes: a count for some strata, such as "deaths.women.15-24", or

@@ -33,6 +33,10 @@ _FIRST_PENALTY = 30.0
 _ROUGH_GAP = 0.02
 _ROUGH_FEASIBILITY = 1e-3
 _MAX_CONSTRAINT_SCALE = 100.0
+# An objective that has grown so many times flatter than it was is scaled anew.
+_FLATTER = 4.0
+
+PullBack = Callable[[np.ndarray], tuple[jax.Array]]
 
 
 class PlanEvidence(NamedTuple):
@@ -108,6 +112,16 @@ def minimise(
         values, gain, gap = _judged(program, start)
         violation = float(values[1:].max(initial=0.0))
         converged = bool(gap <= MAX_GAP * gain and violation <= FEASIBLE)
+        # Only a gain at its floor makes the verdict rest on the objective's scale.
+        if gain == _LEAST_GAIN:
+            slope = _typical_slope(program, jax.vjp(program, start.x)[1], len(values))
+            if slope == 0 and np.array_equal(start.x, x):  # No search can follow a flat objective.
+                converged = False
+                break
+            if 0 < slope * start.scale[0] < 1 / _FLATTER:
+                start = _rescaled(start, 1 / (slope * start.scale[0]))
+                converged = False
+                continue
         is_polished = gap <= MAX_GAP * gain / 2 or start.optimality != _ROUGH_GAP
         if (converged and is_polished) or np.less_equal(start.evaluations, 0):
             break
@@ -142,11 +156,8 @@ def _first_start(
     rows = np.arange(len(values))
     weights = 1.0 * (rows == 0)
     scale = np.ones(len(rows))
-    is_free = program.scaling > 0
-    if is_free.any():
-        slopes = np.abs(pull_back(weights)[0])[is_free] / program.width.ravel()[is_free]
-        typical = np.average(slopes, weights=np.sqrt(program.extent.ravel()[is_free]))
-        scale[0] = 1 / (program.feasible.baseline.money * typical or 1.0)
+    if program.scaling.any():
+        scale[0] = 1 / (_typical_slope(program, pull_back, len(rows)) or 1.0)
         for row in rows[1 : program.budget_rows.start]:
             length = np.linalg.norm(program.scaling * pull_back(1.0 * (rows == row))[0])
             scale[row] = 1 / np.clip(length, 1 / _MAX_CONSTRAINT_SCALE, 1)
@@ -164,6 +175,24 @@ def _first_start(
         reach=_REACH * program.scaling,
     )
     return start, np.asarray(values)
+
+
+def _typical_slope(program: PlanProgram, pull_back: PullBack, rows: int) -> float:
+    """A year's money × the mean of |∂objective / ∂spending|, weighted by √extent."""
+    is_free = program.scaling > 0
+    (gradient,) = pull_back(1.0 * (np.arange(rows) == 0))
+    slopes = np.abs(gradient)[is_free] / program.width.ravel()[is_free]
+    typical = np.average(slopes, weights=np.sqrt(program.extent.ravel()[is_free]))
+    return float(program.feasible.baseline.money * typical)
+
+
+def _rescaled(start: auglag.Start, times: float) -> auglag.Start:
+    """With the objective so many times larger, and the constraints' multipliers with it."""
+    is_objective = start.weights > 0
+    return start._replace(
+        scale=np.where(is_objective, times, 1.0) * start.scale,
+        multipliers=np.where(is_objective, 1.0, times) * start.multipliers,
+    )
 
 
 def _searched(

@@ -129,14 +129,15 @@ class SpendingSolver:
 
         def unsolved(refinement: int) -> np.ndarray:
             """Solve the rows that have no results yet, and say which still have none."""
-            rows = np.flatnonzero((status == 0) & np.isnan(results).any(axis=0))
+            rows = np.flatnonzero((status == 0) & ~np.isfinite(results).all(axis=0))
             for first in range(0, len(rows), _ROWS_AT_ONCE):
                 some = rows[first : first + _ROWS_AT_ONCE]
                 results[:, some] = self._solved(values[:, some], draw[some], refinement)
-            return rows[np.isnan(results[:, rows]).any(axis=0)]
+            return rows[~np.isfinite(results[:, rows]).all(axis=0)]
 
         failed = refined_until(unsolved, lambda rows: not rows.size, 1, MAX_REFINEMENT)
         status[failed] = len(self.statuses) - 1
+        results[:, failed] = np.nan
         return results, status
 
     def _solved(self, values: np.ndarray, draw: np.ndarray, refinement: int) -> np.ndarray:

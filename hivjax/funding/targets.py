@@ -105,14 +105,14 @@ def parsed(text: str, settings: Settings) -> list[YearlyTarget]:
         )
         return [target for part in parts for target in parsed(part, settings)]
     one = read_target(text)
-    if not one or one.level < 0 or (one.date or 0) % 1:
+    if not one or not 0 <= one.level < np.inf or (one.date or 0) % 1:
         raise InputError(
             f"Cannot read the target '{text}'. Write it like 95-95-95@2030, aware>=0.95, or "
             "new_infections<=0.5x@2035 for half of the first year's."
         )
     name, _, groups = one.name.partition(".")
     measure = _ALIASES.get(name, name)
-    year = int(one.date or settings.calendar[-1])
+    year = settings.calendar[-1] if one.date is None else int(one.date)
     if measure not in MEASURES:
         raise unknown_name("target", name, MEASURES)
     if not settings.start <= year < settings.start + 50:

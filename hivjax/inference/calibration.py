@@ -150,7 +150,7 @@ def numpyro_model(
         x = approximation.draws(log_posterior, modes[0], prior_draws, CHECKED_DRAWS, rng)
         x = x[np.isfinite(x).all(axis=1)]
         is_solved = log_posterior.points()(x).ok
-        gap = approximation.gap(solver_error(log_posterior, x[is_solved]))
+        gap = approximation.gap(solver_error(log_posterior, x[is_solved] if is_solved.any() else x))
         exact = approximation.exact(log_posterior)
         cut_off = not is_solved.all() and cuts_off_a_tail(log_posterior, exact, around(x))
         if gap <= LIKELIHOOD_TOLERANCE and not cut_off:

@@ -1,12 +1,12 @@
-"""Solving a block of scenarios to one accuracy.
+"""Solving a block of scenarios, each to the same accuracy and with no regard to the others.
 
 Every scenario is solved with long steps, and again with steps half as long until two answers
-agree. So the easy ones cost little, and the check is on the very numbers that are reported. In a
-large block, one solve stands if its steps are well within the error in a sample and the extremes.
+agree. So the easy ones cost little, and the check is on the very numbers that are reported. A
+sample cannot stand in for that: a grid's hardest rows need not be at any one column's extreme.
 """
 
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import partial
 
 import jax
 import numpy as np
@@ -31,10 +31,6 @@ GAIN = 8
 # An output below this share of the population is held to the error that is allowed at this share.
 NEGLIGIBLE = 1e-9
 MAX_SPLITS = 64
-# A sample vouches for a block so many times its size, if its errors are this share of the allowed.
-SAMPLED_ROWS = 16
-LEAST_SAVING = 10
-SAMPLE_MARGIN = 0.5
 # As many rows as fit a CPU core's cache.
 CPU_CHUNK = 32
 LARGEST_CHUNK = 65_536
@@ -64,7 +60,6 @@ class BatchSolver:
         device: str | None = None,
         chunk_size: int | None = None,
         float32: bool = False,
-        check_all: bool = False,
     ) -> None:
         self.draws = jax.tree.map(np.asarray, draws)
         model = draws[0]
@@ -92,7 +87,6 @@ class BatchSolver:
         if chunk_size is not None:
             chunk_size = limits.count("The chunk size", chunk_size, 1, LARGEST_CHUNK)
         self.chunk_size = chunk_size
-        self.check_all = check_all
         self.precision = "float32" if float32 else "float64"
         self._single: dict[tuple[int, ...], jax.stages.Compiled] = {}
 
@@ -131,41 +125,19 @@ class BatchSolver:
         self, values: np.ndarray, draw: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The outputs by (output, row), and whether each row's are accurate."""
-        sampled = None if self.check_all else self._splits_by_sample(values, draw)
-        first = sampled or 1
-        results = self._run(kernel.fixed, values, draw, first)
+        results = self._run(kernel.fixed, values, draw)
         is_settled = np.zeros(len(draw), bool)
-        if sampled:
-            rows = _extremes(results)
-            fine = self._run(kernel.fixed, values[:, rows], draw[rows], 2 * sampled)
-            if self._agree(results[:, rows], fine, SAMPLE_MARGIN).all():
-                is_settled = np.isfinite(results).all(axis=0)
 
         def settle(splits: int) -> np.ndarray:
             rows = np.flatnonzero(~is_settled)
             if rows.size:
                 fine = self._run(kernel.fixed, values[:, rows], draw[rows], splits)
-                is_settled[rows] = self._agree(results[:, rows], fine, GAIN)
+                is_settled[rows] = self._agree(results[:, rows], fine)
                 results[:, rows] = fine
             return is_settled
 
-        refined_until(settle, lambda settled: bool(settled.all()), 2 * first, MAX_SPLITS)
+        refined_until(settle, lambda settled: bool(settled.all()), 2, MAX_SPLITS)
         return results, is_settled
-
-    def _splits_by_sample(self, values: np.ndarray, draw: np.ndarray) -> int | None:
-        """The fewest that are accurate in a few rows, in each draw, and at every input's extremes.
-
-        None if there are few rows, or if checking each would cost less than so many splits.
-        """
-        spread = np.linspace(0, len(draw) - 1, SAMPLED_ROWS).astype(int)
-        rows = np.unique([*spread, *np.unique(draw, return_index=True)[1], *_extremes(values)])
-        if LEAST_SAVING * len(rows) > len(draw):
-            return None
-        solved = cache(partial(self._run, kernel.fixed, values[:, rows], draw[rows]))
-        for splits in (1, 2):
-            if self._agree(solved(splits), solved(2 * splits), SAMPLE_MARGIN).all():
-                return splits
-        return None
 
     def _screen(self, values: np.ndarray, draw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's first fault, if any, and whether fixed steps suit it."""
@@ -177,10 +149,10 @@ class BatchSolver:
         status[faulty] = 1 + passed[:, faulty].argmin(axis=0)
         return status, suits_fixed
 
-    def _agree(self, coarse: np.ndarray, fine: np.ndarray, times: float) -> np.ndarray:
-        """By row, whether two arrays of (output, row) are within so many `times` the error."""
+    def _agree(self, coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+        """By row, whether two arrays of (output, row) show the finer to be accurate."""
         negligible_count = NEGLIGIBLE * fine[self.setup.outputs.index("population")]
-        allowed = times * RELATIVE_ERROR[self.precision]
+        allowed = GAIN * RELATIVE_ERROR[self.precision]
         agreed = np.ones(fine.shape[1], bool)
         with np.errstate(invalid="ignore", over="ignore"):
             for quantity, old, new in zip(self.setup.quantities, coarse, fine, strict=True):
@@ -229,12 +201,6 @@ class BatchSolver:
                 self._single[shape] = fixed.compile()
                 del fixed
         return self._single[shape](*arguments)
-
-
-def _extremes(table: np.ndarray) -> np.ndarray:
-    """Of an array by (quantity, row), the rows in which any quantity is least or greatest."""
-    known = np.nan_to_num(table)
-    return np.union1d(known.argmin(axis=1), known.argmax(axis=1))
 
 
 def _chosen_outputs(model: Model, wanted: Sequence[str] | None) -> tuple[str, ...]:

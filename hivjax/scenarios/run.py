@@ -47,14 +47,11 @@ def sweep(
     chunk_size: int | None = None,
     float32: bool = False,
     progress: Progress = no_progress,
-    check_all: bool = False,
 ) -> Sweep:
     """Run every scenario for `years`, and give its outputs at the end, in the scenarios' order.
 
-    Each scenario's steps are halved until its estimated relative error is below 1e-5. Among
-    many, one length of step serves all if it is within half of that in a sample and at the
-    extremes. One that is impossible or cannot be solved has no outputs, and the reason in its
-    `status`.
+    Each scenario's steps are halved until its estimated relative error is below 1e-5. One that is
+    impossible or cannot be solved has no outputs, and the reason in its `status`.
 
     Args:
         subject: A model, or an ensemble such as posterior draws, to cross with every scenario.
@@ -67,7 +64,6 @@ def sweep(
         chunk_size: How many scenarios a device solves at once.
         float32: Solve in single precision, to a relative error of 1e-3.
         progress: Called with the current task and the share of it that is done.
-        check_all: Check every scenario with shorter steps, which takes up to three times as long.
 
     Examples:
         >>> import hivjax
@@ -85,7 +81,6 @@ def sweep(
         device,
         chunk_size,
         float32,
-        check_all,
     )
     inherited = subject.warnings if isinstance(subject, Ensemble) else ()
     notes = (note for quantity in solver.setup.quantities for note in quantity.notes)

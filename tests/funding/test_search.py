@@ -1,5 +1,6 @@
 """The search for a plan, beside other optimisers and solvers."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -44,6 +45,22 @@ def test_optax_gains_as_much_as_slsqp(planner, settings):
     assert ours.evidence.converged and 0 < ours.evidence.solver_error < 1e-3
     gain = theirs.compared_with(theirs.protected_pro_rata)["averted"]["objective"]["mean"]
     assert ours.objective < theirs.objective + 0.005 * gain
+
+
+@pytest.mark.parametrize("bend", [jnp.log, jnp.sqrt])
+def test_an_objective_that_is_steep_at_the_start_leads_to_the_same_plan(planner, bend):
+    plain = planner.solve(all_deaths)
+    usual = float(all_deaths(decision_of(planner).training.todays_outcomes()))
+    steep = planner.solve(lambda found: -bend(usual + 0.1 - all_deaths(found)))
+    assert steep.evidence.converged
+    assert steep.averted["deaths"].mean == pytest.approx(plain.averted["deaths"].mean, rel=0.03)
+
+
+def test_an_objective_that_is_flat_where_the_search_begins_has_not_converged(planner):
+    level = 2 * float(all_deaths(planner.status_quo.outcomes))
+    assert not planner.solve(
+        lambda found: jax.nn.relu(all_deaths(found) - level)
+    ).evidence.converged
 
 
 def test_diffraxs_solver_and_adjoint_find_the_same_plan(run):

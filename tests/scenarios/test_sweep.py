@@ -49,17 +49,13 @@ def test_every_row_is_as_accurate_as_promised():
     np.testing.assert_allclose(outputs(result), exactly(result), rtol=1e-5)
 
 
-@pytest.mark.parametrize("stiff_rate", [None, 30.0])
-def test_a_sample_vouches_for_easy_rows_and_never_for_a_stiff_one(stiff_rate):
-    model = load_model("sir").replace(transmission_rate=0.1)
-    rates = np.linspace(0.01, 0.1, 500)
-    rates[77] = stiff_rate or rates[77]
-    quick, checked = (
-        sweep(model, {"recovery_rate": rates}, 2, outputs=["plhiv"], check_all=each)["plhiv"]
-        for each in (False, True)
-    )
-    np.testing.assert_allclose(quick, checked, rtol=1e-5)
-    assert np.array_equal(quick, checked) == bool(stiff_rate)
+def test_the_hard_corner_of_a_grid_is_as_accurate_as_the_rest():
+    model = load_model("sir")
+    axes = {"transmission_rate": np.linspace(0, 0.11, 16), "infected_share": [0, 5e-4, 1e-3]}
+    axes["recovery_rate"] = np.linspace(0.036, 0.18, 17)
+    result = sweep(model, Grid(axes), 20)
+    adaptive = simulate(Ensemble.of(model, {name: result[name] for name in axes}), times=[20])
+    np.testing.assert_allclose(result["plhiv"], adaptive["plhiv"][:, -1], rtol=1e-5)
 
 
 def test_bad_and_stiff_rows_spoil_no_others():

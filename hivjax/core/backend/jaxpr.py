@@ -231,7 +231,7 @@ def _batching_rule(equation: JaxprEqn, operands: list[Array], count: int) -> Seq
         return [jnp.stack([_broadcast_batch(x, count) for x in operands], given["axis"])]
     if name == "pad" and not any(between for _, _, between in given["padding_config"]):
         widths = (*given["padding_config"], (0, 0, 0))
-        if not isinstance(operands[1], _Batched):
+        if first.size and not isinstance(operands[1], _Batched):
             return [_padded(widths, first, operands[1])]
     if name == "reduce_sum" and all(0 < first.shape[axis] <= SHORT_SUM for axis in given["axes"]):
         for axis in sorted(given["axes"], reverse=True):
