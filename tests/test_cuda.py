@@ -17,6 +17,8 @@ from hivjax.scenarios import kernel
 from hivjax.scenarios.batch import BatchSolver
 from hivjax.study.inputs import Study
 
+pytestmark = pytest.mark.slow
+
 MODEL = load_model("two-sex-art")
 
 

@@ -16,6 +16,7 @@ def name_of(page):
     return page.relative_to(ROOT).as_posix()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=name_of)
 def test_examples_run(page, cli, tmp_path, monkeypatch, request):
     text, names = page.read_text(), {}

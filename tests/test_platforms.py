@@ -14,6 +14,8 @@ from hivjax.cli import main
 from hivjax.cli.app import COMMANDS
 from hivjax.models import MODELS
 
+pytestmark = pytest.mark.slow
+
 RUN = Path(__file__).parent / "study" / "v1" / "run-python3.11"
 
 

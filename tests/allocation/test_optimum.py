@@ -21,7 +21,7 @@ from hivjax.allocation import (
     Target,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::hivjax.HivjaxWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::hivjax.HivjaxWarning")]
 
 MODEL = load_model("two-sex-art")
 LEAST = 15.60334e6  # For those who are on ART at the start.

@@ -22,7 +22,7 @@ from hivjax import (
 )
 from hivjax.allocation import Bounds, Cost, CoverageFloor, CoverageGap, Objective, Problem, Target
 
-pytestmark = pytest.mark.filterwarnings("error::hivjax.HivjaxWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::hivjax.HivjaxWarning")]
 
 PEOPLE, BETA = np.array([2e7, 1e3]), np.array([0.2, 0.7])
 

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from hivjax import Ensemble, Steps, load_model, simulate
 from hivjax.allocation import Budget, NoGroupWorseOff, Objective, Problem
 
-pytestmark = pytest.mark.filterwarnings("error::hivjax.HivjaxWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::hivjax.HivjaxWarning")]
 
 BETAS = np.exp(np.random.default_rng(0).normal(0, 0.5, (2, 12))) * [[0.002], [0.002]]
 MEMBERS = Ensemble.of(load_model("two-sex-art"), {"beta_mw": BETAS[0], "beta_wm": BETAS[1]})

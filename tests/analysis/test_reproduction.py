@@ -19,6 +19,8 @@ from hivjax import (
 from hivjax.analysis import analyze, effective_r, next_generation, r0
 from hivjax.analysis.reproduction import perron_root
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_matrices_and_r0_of_an_sir():
     F, V = next_generation(load_model("sir"))

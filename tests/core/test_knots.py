@@ -13,6 +13,8 @@ from hivjax.core.solve import solve
 from hivjax.core.solvers import Adaptive, FixedSteps
 from hivjax.models import MODELS
 
+pytestmark = pytest.mark.slow
+
 
 def campaign(opens):
     """Three months of treatment, with an area of 0.5 under its rate."""

@@ -25,6 +25,8 @@ from hivjax import (
 )
 from hivjax.inference import numpyro_model
 
+pytestmark = pytest.mark.slow
+
 YEARS, POSITIVE, TESTED = np.array([1, 2, 4]), np.array([12, 15, 36]), 100
 ROWS = [
     Observation(float(year), "prevalence", k / TESTED, n=TESTED, design_effect=1)

@@ -8,6 +8,8 @@ from calibration import lotka_volterra
 from hivjax import Flow, HivjaxWarning, Model, Observation, Posterior, calibrate, parameter
 from hivjax.inference.laplace import find_modes
 
+pytestmark = pytest.mark.slow
+
 
 def mixture(weights, centres, widths):
     """The energy and gradient of a mixture of round normal distributions."""

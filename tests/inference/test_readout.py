@@ -9,6 +9,8 @@ import pytest
 from hivjax import Flow, InputError, Model, Observation, Output, calibrate, parameter
 from hivjax.inference.log_posterior import LogPosterior
 
+pytestmark = pytest.mark.slow
+
 PEOPLE = np.array([[4e5, 3e5, 1e5], [4e5, 2e5, 1e5]])
 HAZARD = np.array([[0.01, 0.06, 0.02], [0.01, 0.04, 0.03]])
 MOTHERS = np.array([[0, 0.2, 0.01], [0, 0, 0]])

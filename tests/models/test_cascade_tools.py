@@ -14,6 +14,8 @@ from hivjax.core.solve import solve
 from hivjax.core.solvers import FixedSteps
 from hivjax.models.cascade import Cascade
 
+pytestmark = pytest.mark.slow
+
 MODEL = Cascade.preset("coarse")
 FITTED = {name: getattr(MODEL, name) for name in MODEL.priors() if name in MODEL.parameters()}
 del FITTED["disclosure"]  # It changes only what a survey sees.

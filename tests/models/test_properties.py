@@ -17,6 +17,8 @@ from hivjax.core.solve import solve
 from hivjax.core.solvers import FixedSteps
 from hivjax.models.catalogue import MODELS
 
+pytestmark = pytest.mark.slow
+
 FIRST_CASES = ("infected_share", "aids_share", "treated_share", "seed_prevalence", "infected_ratio")
 # R0 is in proportion to these, taken together.
 TRANSMISSION = ("beta_mw", "beta_wm", "transmission_rate", "partner_rate")

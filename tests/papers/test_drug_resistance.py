@@ -8,6 +8,8 @@ import hivjax
 from hivjax.analysis import r0
 from hivjax.models import SIR, DrugResistance, StagedProgression
 
+pytestmark = pytest.mark.slow
+
 MODEL = DrugResistance()
 
 

@@ -11,6 +11,8 @@ import pytest
 from hivjax import open_run, run_study, simulate
 from hivjax.report.wording import percent
 
+pytestmark = pytest.mark.slow
+
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "two_programmes"
 AGES = ["15-24", "25-34", "35-49"]
 FEWER_QUESTIONS = """

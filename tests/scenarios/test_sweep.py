@@ -127,6 +127,7 @@ def test_a_version_1_journal_is_resumed_if_the_model_still_gives_its_rows(tmp_pa
     np.testing.assert_allclose(outputs(result), exactly(result), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_two_hosts_go_on_after_one_is_killed_and_give_the_same_file(tmp_path):
     out, samples = tmp_path / "shared.parquet", 6 * run.BLOCK_ROWS
     alone = sweep(MODEL, LatinHypercube(RANGES, samples), 100, out=tmp_path / "alone.parquet")
@@ -180,12 +181,14 @@ def test_bad_input_is_refused_and_nothing_is_written(cli, tmp_path, arguments, m
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_float32_works_between_sweeps_in_float64():
     single = sweep(MODEL, LatinHypercube(RANGES, 200), 100, float32=True)
     double = sweep(MODEL, LatinHypercube(RANGES, 200), 100)
     assert 1e-7 < np.abs(outputs(single) / outputs(double) - 1).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_float32_works_for_a_model_whose_tables_float64_has_met():
     model, rows = load_model("cascade", "coarse"), {"beta_mw": [0.0008, 0.001]}
     double, single = (sweep(model, rows, 5, outputs=["plhiv"], float32=x) for x in (False, True))

@@ -13,7 +13,7 @@ from hivjax import HivjaxWarning, Posterior, Study, open_run, run_study, simulat
 from hivjax.app.explorer import Explorer
 from hivjax.models.cascade import Cascade
 
-pytestmark = pytest.mark.filterwarnings("ignore::hivjax.HivjaxWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::hivjax.HivjaxWarning")]
 
 
 def unpacked(folder):

@@ -9,6 +9,8 @@ import pytest
 
 from hivjax import InputError, open_run, run_study
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = Path(__file__).parents[2] / "docs" / "examples"
 
 

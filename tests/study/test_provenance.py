@@ -21,6 +21,8 @@ from hivjax import (
 )
 from hivjax.scenarios import run as sweeping
 
+pytestmark = pytest.mark.slow
+
 VERSION_1 = Path(__file__).with_name("v1")
 MODEL = """
 from pathlib import Path
