@@ -34,6 +34,7 @@ def ridge(x):
     return -(across(x) ** 2 + jnp.sum(x[1:] ** 2)) / 2 - 0.3 * x[1], None
 
 
+@pytest.mark.slow
 def test_chains_in_a_fitted_flow_cross_a_bent_ridge_in_few_steps_and_are_exact():
     rng = np.random.default_rng(0)
     rough = rng.normal(0, 1.4, (900, 3))

@@ -62,6 +62,7 @@ def test_the_report_has_its_parts_and_can_be_written_again(malawi, cli, tmp_path
     assert (malawi / "estimates.csv").read_text() == table
 
 
+@pytest.mark.slow
 def test_another_country_compiles_nothing_new(lowered):
     def programs_after(name):
         study = Study.of_country(name)
