@@ -1,6 +1,7 @@
-"""Uganda's funding plan beside Optima's stochastic descent and optax's Adam, on the same solve."""
+"""Uganda's funding plan beside SLSQP, Optima's stochastic descent and Adam, on the same solve."""
 
 import warnings
+from functools import partial
 
 import hivjax
 from calibration.funding.rivals import Search
@@ -35,6 +36,7 @@ def main() -> None:
     parser = common.arguments(__doc__, device=False)
     parser.add_argument("run", help="a finished run of Uganda")
     parser.add_argument("--largest", action="store_true", help="time the largest plan alone")
+    parser.add_argument("--rivals", action="store_true", help="also the descent and Adam")
     given = parser.parse_args()
     warnings.simplefilter("ignore", hivjax.HivjaxWarning)
     run = hivjax.open_run(given.run)
@@ -42,21 +44,20 @@ def main() -> None:
         largest(run)
         return
     planner = run.planner()
-    tenfold = run.planner(draws=320)
-    for warmed in (planner, tenfold):
-        warmed.replace(budget=BUDGET).pro_rata().to_dict()
-    planner.solve()
-    ours = common.seconds(lambda: planner.replace(budget=BUDGET).solve())
-    more = common.seconds(lambda: tenfold.replace(budget=BUDGET).solve())
-    slsqp = common.seconds(lambda: planner.replace(budget=BUDGET).solve(optimiser="slsqp"))
-    seconds = {"One plan, 32 draws": ours, "By SLSQP": slsqp, "With 320 draws": more}
-    common.print_table(["", "Seconds"], ([name, f"{each:.1f}"] for name, each in seconds.items()))
+    planner.replace(budget=0.9).solve()  # So that nothing is compiled while it is timed.
+    seconds = {
+        name: common.seconds(partial(planner.replace(budget=BUDGET).solve, optimiser=name))
+        for name in ("optax", "slsqp")
+    }
+    common.print_table(["One plan", "Seconds"], ([k, f"{s:.1f}"] for k, s in seconds.items()))
+    if not given.rivals:
+        return
 
     asked = planner.replace(budget=BUDGET)
     descent = Search(asked)
     best = descent.ours
     adam = Search(asked)
-    descent.by_descent(maxtime=PATIENCE * ours)
+    descent.by_descent(maxtime=PATIENCE * seconds["optax"])
     adam.by_adam(ADAM_STEPS)
     rows = []
     for name, search in (("Stochastic descent", descent), (f"Adam, {ADAM_STEPS} steps", adam)):
