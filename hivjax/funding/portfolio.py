@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.special import ndtri
 
 from hivjax.core.model import strata_of
 from hivjax.core.services import ServiceModel
+from hivjax.core.strata import Strata
 from hivjax.core.utils import Numbers, array_module
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding.programmes import ProgrammeSection
@@ -71,7 +73,11 @@ def padded(by_programme: Any) -> Any:
 
 def group_weights(model: ServiceModel, chosen: Sequence[str]) -> np.ndarray:
     """The share of each group that is in any of these strata, or 1 if none is named."""
-    strata = strata_of(model)
+    return _group_weights(strata_of(model), tuple(chosen))
+
+
+@lru_cache(256)
+def _group_weights(strata: Strata, chosen: tuple[str, ...]) -> np.ndarray:
     cells = [strata.select(strata.parse(text))[0] for text in chosen]
     everybody = np.ones(len(strata.cells))
     return strata.by_group(np.max(cells or [everybody], axis=0)) / strata.by_group(everybody)

@@ -1,10 +1,10 @@
-"""Two ways to approximate a posterior, of which a fit chooses one as it begins.
+"""Approximating a posterior: the quick fit's draws, and the coordinates in which NUTS samples.
 
-An approximation gives the quick fit's draws, and the coordinates in which NUTS samples.
+Small and large models differ in how their modes are found and their steps checked. A fit chooses
+one `Approximation` for that as it begins.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -13,7 +13,7 @@ from hivjax.core import Progress, no_progress
 from hivjax.core.solvers import Adaptive
 from hivjax.inference import flow, gauss_newton, laplace
 from hivjax.inference.laplace import Mode
-from hivjax.inference.log_posterior import LogPosterior, energy_and_gradient
+from hivjax.inference.log_posterior import LogPosterior
 from hivjax.inference.nuts import Chains
 from hivjax.inference.step_checks import (
     CHECKED_DRAWS,
@@ -26,7 +26,6 @@ from hivjax.inference.step_checks import (
     solver_error,
     with_shorter_steps,
 )
-from hivjax.inference.transport import TransportMap, fit_transport
 
 # A large model's steps may move a posterior mean by this many of its standard deviations.
 LARGEST_SHIFT = 0.1
@@ -53,29 +52,8 @@ class Approximation(Protocol):
     def unvisited(self, density: LogPosterior, modes: Sequence[Mode], x: np.ndarray) -> list[Mode]:
         """The modes that some chain never reached, given points by (chain, draw, coordinate)."""
 
-    def draws(
-        self,
-        density: LogPosterior,
-        mode: Mode,
-        prior_draws: np.ndarray,
-        count: int,
-        rng: np.random.Generator,
-        progress: Progress = no_progress,
-    ) -> np.ndarray:
-        """From Laplace's approximation, bent to follow the posterior's ridge."""
-
-    def chains(
-        self,
-        density: LogPosterior,
-        mode: Mode,
-        prior_draws: np.ndarray,
-        count: int,
-        rng: np.random.Generator,
-    ) -> Chains[LogPosterior]:
-        """In coordinates in which the posterior is nearly a standard normal."""
-
-    def programs_for_chains(self, density: LogPosterior) -> list[Callable[[], object]]:
-        """Each begins to compile something that `chains` will need."""
+    def for_tails(self, density: LogPosterior, draws: np.ndarray) -> LogPosterior | None:
+        """Shorter steps, if chains should take them because the present fail near these draws."""
 
     def gap(self, error: SolverError) -> float:
         """What the solver's error does to the posterior, to set beside `LIKELIHOOD_TOLERANCE`."""
@@ -95,7 +73,7 @@ def approximation_for(density: LogPosterior) -> Approximation:
 
 
 class ByGradients:
-    """For a small model: modes by BFGS from many starts, and a map of polynomial couplings."""
+    """For a small model: modes by BFGS from many starts, and steps checked by adaptive ones."""
 
     prior_draws = 1000
     usual_draws = 1000
@@ -118,30 +96,8 @@ class ByGradients:
     def unvisited(self, density: LogPosterior, modes: Sequence[Mode], x: np.ndarray) -> list[Mode]:
         return laplace.unvisited(density.energy(), modes, x)
 
-    def draws(
-        self,
-        density: LogPosterior,
-        mode: Mode,
-        prior_draws: np.ndarray,
-        count: int,
-        rng: np.random.Generator,
-        progress: Progress = no_progress,
-    ) -> np.ndarray:
-        transport = self._transport(density, mode, rng)
-        return transport(rng.standard_normal((count, transport.size)))
-
-    def chains(
-        self,
-        density: LogPosterior,
-        mode: Mode,
-        prior_draws: np.ndarray,
-        count: int,
-        rng: np.random.Generator,
-    ) -> Chains[LogPosterior]:
-        return Chains(density, self._transport(density, mode, rng), count, rng)
-
-    def programs_for_chains(self, density: LogPosterior) -> list[Callable[[], object]]:
-        return []
+    def for_tails(self, density: LogPosterior, draws: np.ndarray) -> LogPosterior | None:
+        return None  # The tails were checked at the mode.
 
     def gap(self, error: SolverError) -> float:
         return error.largest_gap
@@ -158,14 +114,9 @@ class ByGradients:
     def for_prior_draws(self, density: LogPosterior) -> LogPosterior:
         return self.exact(density)
 
-    def _transport(
-        self, density: LogPosterior, mode: Mode, rng: np.random.Generator
-    ) -> TransportMap:
-        return fit_transport(partial(energy_and_gradient, density), mode.laplace, rng)
-
 
 class ByResiduals:
-    """For a large model: modes by Gauss-Newton, draws by randomise-then-optimise, and a flow.
+    """For a large model: modes by Gauss-Newton.
 
     It is sparing with solves, compiles no gradient for a quick fit, and never an adaptive solve.
     """
@@ -190,32 +141,9 @@ class ByResiduals:
     def unvisited(self, density: LogPosterior, modes: Sequence[Mode], x: np.ndarray) -> list[Mode]:
         return gauss_newton.unvisited(density.energy_and_residuals, modes, x)
 
-    def draws(
-        self,
-        density: LogPosterior,
-        mode: Mode,
-        prior_draws: np.ndarray,
-        count: int,
-        rng: np.random.Generator,
-        progress: Progress = no_progress,
-    ) -> np.ndarray:
-        normals = rng.standard_normal((count, density.size))
-        return self._optimised(density, mode, prior_draws, normals, progress)
-
-    def chains(
-        self,
-        density: LogPosterior,
-        mode: Mode,
-        prior_draws: np.ndarray,
-        count: int,
-        rng: np.random.Generator,
-    ) -> Chains[LogPosterior]:
-        x = self._optimised(density, mode, prior_draws, flow.wide_normals(density.size, rng))
-        fitter = flow.FlowFitter(density.energy(), mode.laplace, x, rng)
-        return Chains(density, fitter.first(), count, rng, fitter.refitted, self._for_tails)
-
-    def programs_for_chains(self, density: LogPosterior) -> list[Callable[[], object]]:
-        return [partial(flow.compiled_training, density.size)]
+    def for_tails(self, density: LogPosterior, draws: np.ndarray) -> LogPosterior | None:
+        is_cut = cuts_off_a_tail(density, self.exact(density), around(draws))
+        return with_shorter_steps(density, 0.0) if is_cut else None
 
     def gap(self, error: SolverError) -> float:
         """Shorter steps are dear, so only a shift of the posterior counts."""
@@ -230,23 +158,33 @@ class ByResiduals:
     def for_prior_draws(self, density: LogPosterior) -> LogPosterior:
         return density  # A prior's band is rough anyway.
 
-    def _for_tails(self, density: LogPosterior, draws: np.ndarray) -> LogPosterior | None:
-        """Shorter steps, if the present ones fail within reach of these draws."""
-        is_cut = cuts_off_a_tail(density, self.exact(density), around(draws))
-        return with_shorter_steps(density, 0.0) if is_cut else None
 
-    def _optimised(
-        self,
-        density: LogPosterior,
-        mode: Mode,
-        prior_draws: np.ndarray,
-        normals: np.ndarray,
-        progress: Progress = no_progress,
-    ) -> np.ndarray:
-        prior = gauss_newton.whitener(prior_draws)
-        function = gauss_newton.in_coordinates(density.energy_and_residuals, prior)
-        about = gauss_newton.Linearisation.at(function, prior.inverse(mode.laplace.centre))
-        return prior(gauss_newton.randomised_optima(function, about, normals, progress))
+def draws_near(
+    density: LogPosterior,
+    mode: Mode,
+    prior_draws: np.ndarray,
+    normals: np.ndarray,
+    progress: Progress = no_progress,
+) -> np.ndarray:
+    """A point for each row of `normals`, from Laplace's approximation bent along the ridge."""
+    prior = gauss_newton.whitener(prior_draws)
+    function = gauss_newton.in_coordinates(density.energy_and_residuals, prior)
+    about = gauss_newton.Linearisation.at(function, prior.inverse(mode.laplace.centre))
+    return prior(gauss_newton.randomised_optima(function, about, normals, progress))
+
+
+def chains_in_a_flow(
+    approximation: Approximation,
+    density: LogPosterior,
+    mode: Mode,
+    prior_draws: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+) -> Chains[LogPosterior]:
+    """Chains in coordinates in which the posterior is nearly a standard normal."""
+    x = draws_near(density, mode, prior_draws, flow.wide_normals(density.size, rng))
+    fitter = flow.FlowFitter(density.energy(), mode.laplace, x, rng)
+    return Chains(density, fitter.first(), count, rng, fitter.refitted, approximation.for_tails)
 
 
 def _draws_to_check(energies: np.ndarray, gradients: np.ndarray) -> list[int]:

@@ -13,8 +13,13 @@ from hivjax.core import Model, Progress, no_progress
 from hivjax.core.solvers import FixedSteps
 from hivjax.data import Observation
 from hivjax.errors import InputError, SolveError, unknown_name, warn
-from hivjax.inference import nuts
-from hivjax.inference.approximations import Approximation, approximation_for
+from hivjax.inference import flow, nuts
+from hivjax.inference.approximations import (
+    Approximation,
+    approximation_for,
+    chains_in_a_flow,
+    draws_near,
+)
 from hivjax.inference.likelihood import FITTED_DISPERSION, FITTED_ERROR
 from hivjax.inference.log_posterior import LogPosterior, Point
 from hivjax.inference.modes import accurate_modes, other_mode_warning
@@ -95,7 +100,7 @@ def calibrate(
     sampling = _Sampling(method, chains, draws, warmup)
     progress("Compiling the model", 0.0)
     if method != "prior":
-        _compile_ahead(approximation, log_posterior, operator, sampling, progress)
+        _compile_ahead(log_posterior, operator, sampling, progress)
     prior_draws, prior = _prior_draws(log_posterior, approximation.prior_draws, rng)
     if method == "prior":
         x, _ = log_posterior.priors.sample(rng, draws or INDEPENDENT_DRAWS)
@@ -147,7 +152,8 @@ def numpyro_model(
     prior_draws, _ = _prior_draws(log_posterior, approximation.prior_draws, rng)
     log_posterior, modes = accurate_modes(approximation, log_posterior, prior_draws)
     while True:
-        x = approximation.draws(log_posterior, modes[0], prior_draws, CHECKED_DRAWS, rng)
+        normals = rng.standard_normal((CHECKED_DRAWS, log_posterior.size))
+        x = draws_near(log_posterior, modes[0], prior_draws, normals)
         x = x[np.isfinite(x).all(axis=1)]
         is_solved = log_posterior.points()(x).ok
         gap = approximation.gap(solver_error(log_posterior, x[is_solved] if is_solved.any() else x))
@@ -178,8 +184,8 @@ def _fit(
         log_posterior, modes = accurate_modes(approximation, log_posterior, prior_draws, progress)
         progress("Mapping the posterior", 0.0)
         if sampling.method == "nuts":
-            chains = approximation.chains(
-                log_posterior, modes[0], prior_draws, sampling.chains, rng
+            chains = chains_in_a_flow(
+                approximation, log_posterior, modes[0], prior_draws, sampling.chains, rng
             )
             chains.warm_up(sampling.warmup, progress)
             statistics = chains.sample(sampling.draws, progress, log_posterior.numbers)._asdict()
@@ -189,7 +195,8 @@ def _fit(
             stopped = statistics["diverging"].any()
         else:
             count = sampling.draws or approximation.usual_draws
-            x = approximation.draws(log_posterior, modes[0], prior_draws, count, rng, progress)
+            normals = rng.standard_normal((count, log_posterior.size))
+            x = draws_near(log_posterior, modes[0], prior_draws, normals, progress)
             points, found = _solvable(log_posterior.kept(operator)(x))
             stopped = found["dropped"] and not approximation.drops_draws
         x = np.reshape(points.x, (-1, log_posterior.size))
@@ -206,7 +213,6 @@ def _fit(
 
 
 def _compile_ahead(
-    approximation: Approximation,
     log_posterior: LogPosterior,
     operator: ObservationOperator,
     sampling: _Sampling,
@@ -219,7 +225,7 @@ def _compile_ahead(
         programs += [
             log_posterior.energy,
             partial(nuts.compiled_block, log_posterior, identity, sampling.chains),
-            *approximation.programs_for_chains(log_posterior),
+            partial(flow.compiled_training, log_posterior.size),
         ]
     if isinstance(log_posterior.solver, FixedSteps):
         programs.append(partial(finer_points, log_posterior))

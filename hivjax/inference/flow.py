@@ -1,7 +1,7 @@
-"""A small normalising flow that straightens a large model's posterior.
+"""A small normalising flow that straightens a posterior.
 
 In a country's fit, the narrowest direction is some hundred times thinner than the prior, and bends
-with so many parameters that no polynomial follows it. Affine coupling layers (Dinh et al. 2017) do.
+with many parameters. Affine coupling layers (Dinh et al. 2017) follow it.
 They are trained by score matching at a fixed set of points, so training takes no further solve.
 """
 

@@ -134,7 +134,7 @@ class LogPosterior(eqx.Module):
     @property
     def no_transport(self) -> TransportMap:
         """The identity, in the form of the map that will be fitted, so that one program serves."""
-        return identity_flow(self.size) if self.is_large else TransportMap.identity(self.size)
+        return identity_flow(self.size)
 
     @property
     def nuisance(self) -> list[str]:

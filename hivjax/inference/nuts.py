@@ -33,9 +33,7 @@ BATCH = 100
 MIN_DRAWS = 300
 MAX_DRAWS = 4000
 # Acceptance rates to aim for. A divergence moves on to the next, with shorter steps.
-ACCEPTANCE = (0.98, 0.995, 0.999)
-# A map that is refitted around a divergence bears longer steps.
-REFITTED_ACCEPTANCE = (0.93, 0.96, 0.98, 0.995)
+ACCEPTANCE = (0.93, 0.96, 0.98, 0.995)
 
 
 class Draws(NamedTuple):
@@ -77,7 +75,7 @@ class Chains(Generic[D]):
         self.rng = rng
         self.refit = refit
         self.refine = refine
-        self.acceptance, *self._higher = REFITTED_ACCEPTANCE if refit else ACCEPTANCE
+        self.acceptance, *self._higher = ACCEPTANCE
         self.step_size = 0.3
         self.restarts = 0
         self.gradients = 0

@@ -130,10 +130,9 @@ class BatchSolver:
 
         def settle(splits: int) -> np.ndarray:
             rows = np.flatnonzero(~is_settled)
-            if rows.size:
-                fine = self._run(kernel.fixed, values[:, rows], draw[rows], splits)
-                is_settled[rows] = self._agree(results[:, rows], fine)
-                results[:, rows] = fine
+            fine = self._run(kernel.fixed, values[:, rows], draw[rows], splits)
+            is_settled[rows] = self._agree(results[:, rows], fine)
+            results[:, rows] = fine
             return is_settled
 
         refined_until(settle, lambda settled: bool(settled.all()), 2, MAX_SPLITS)
@@ -182,7 +181,7 @@ class BatchSolver:
         is_adaptive = job is kernel.adaptive
         with jax.default_device(self.mesh.devices[0]):
             size = rows_a_call(-(-count // self.mesh.size), 1 if is_adaptive else CPU_CHUNK)
-        if self.chunk_size and not is_adaptive:
+        if self.chunk_size and not (is_adaptive and size == 1):
             size = self.chunk_size
         width = self.mesh.size * size
         return max(1, (ROWS_A_CALL // 16 if is_adaptive else ROWS_A_CALL) // width), width

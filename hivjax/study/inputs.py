@@ -66,7 +66,7 @@ class Study:
             estimates: "fit", "check" or "follow", in place of the study's key of that name.
         """
         keys = {"seed": seed, "method": method, "solver": solver, "estimates": estimates}
-        return ready(opened(name, keys, model))
+        return cls(**vars(ready(opened(name, keys, model))))
 
     @classmethod
     def of_country(
@@ -95,7 +95,8 @@ class Study:
                 fitted then follows from the surveys that remain.
         """
         keys = {"seed": seed, "method": method, "solver": solver, "estimates": estimates}
-        return ready(opened_country(name, keys | {"preset": preset}, model, leave_out))
+        found = opened_country(name, keys | {"preset": preset}, model, leave_out)
+        return cls(**vars(ready(found)))
 
     def numpyro_model(self, *, solver: str | None = None) -> Callable[..., Model]:
         """What the study's calibration samples, for numpyro's MCMC, SVI and Predictive.

@@ -205,8 +205,10 @@ def _restarted(members: Ensemble, times: Sequence[float], time: float) -> Ensemb
     if count <= PROJECTED_DRAWS:
         return restart(members, time, among=times)
 
-    def varying(rows: np.ndarray) -> PyTree:
-        return restart(members.take(rows), time, among=times).varying
-
     first = restart(members.take(slice(PROJECTED_DRAWS)), time, among=times)
+
+    def varying(rows: np.ndarray) -> PyTree:
+        part = restart(members.take(rows), time, among=times) if rows[0] else first
+        return part.varying
+
     return replace(first, varying=in_batches(varying, count, PROJECTED_DRAWS))

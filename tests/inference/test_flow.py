@@ -1,4 +1,6 @@
-"""The normalising flow that a large model's sampler runs in."""
+"""The normalising flow that the sampler runs in."""
+
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -8,7 +10,7 @@ import pytest
 
 from hivjax.inference.flow import FlowFitter, identity_flow
 from hivjax.inference.laplace import Affine
-from hivjax.inference.log_posterior import energy_and_gradient
+from hivjax.inference.log_posterior import energy_and_gradient, map_rows, potential
 from hivjax.inference.nuts import Chains
 from hivjax.inference.step_checks import largest_shift
 
@@ -73,3 +75,12 @@ def test_chains_that_keep_diverging_go_on_in_the_refined_density():
 def test_the_shift_from_a_solvers_error_is_that_of_tilting_a_normal():
     draws = np.random.default_rng(0).normal(size=(50_000, 3)) * [1, 10, 0]
     assert largest_shift(7 + 0.02 * draws[:, 1], draws) == pytest.approx(0.2, rel=0.02)
+
+
+def test_an_accelerator_takes_a_batch_at_once_and_gets_the_same_gradients(monkeypatch):
+    rows, held = np.random.default_rng(0).normal(size=(4, 3)), (ridge, identity_flow(3))
+    on_cpu = energy_and_gradient(*held)(rows)[1]
+    monkeypatch.setattr(jax, "local_devices", lambda: [SimpleNamespace(platform="gpu")])
+    program = jax.jit(lambda rows, used: map_rows(potential, held, rows, used)[1])
+    assert "while" not in program.lower(rows, 4).as_text()
+    np.testing.assert_allclose(program(rows, 4), on_cpu)
