@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from hivjax.inference import Posterior, calibrate
     from hivjax.models import load_model
     from hivjax.scenarios import sweep
-    from hivjax.study import Run, Study, check_study, init_study, open_run, run_study
+    from hivjax.study import Run, Study, check_study, compare_runs, init_study, open_run, run_study
 
 __version__ = "0.2.0"
 __all__ = [
@@ -50,6 +50,7 @@ __all__ = [
     "analyze",
     "calibrate",
     "check_study",
+    "compare_runs",
     "countries",
     "init_study",
     "load_model",
@@ -74,7 +75,7 @@ _PACKAGES = {
     "inference": ("Posterior", "calibrate"),
     "models": ("load_model",),
     "scenarios": ("sweep",),
-    "study": ("Run", "Study", "check_study", "init_study", "open_run", "run_study"),
+    "study": ("Run", "Study", "check_study", "compare_runs", "init_study", "open_run", "run_study"),
 }
 
 

@@ -13,6 +13,8 @@ CHAINS = 64
 OBSERVATIONS = 20_000
 DECISION_VARIABLES = 2_000
 SENSITIVITY_RUNS = 5_000_000
+# Different lists of what payers may fund. The limits on a plan can double with each.
+EARMARKS = 12
 QUESTIONS = 100
 SCENARIOS = 1_000_000_000
 DATA_ROWS = 1_000_000

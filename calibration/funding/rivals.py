@@ -31,7 +31,8 @@ class Search:
         self.ours = float(self._objective(optimum.spending))
         self.feasible = with_need_under(optimum.program.feasible, optimum.spending)
         low = self.feasible.low
-        caps, _, pro_rata = self.feasible.budget
+        caps = self.feasible.budget.caps
+        pro_rata = self.feasible.budget.pro_rata
         self._spare = (caps - low.sum(axis=1)).clip(0)[:, None]
         self._room = (self.feasible.high - low) / self._spare.clip(1)
         above = (pro_rata - low).clip(0) / self._spare.clip(1)

@@ -14,6 +14,7 @@ from hivjax.app.scenario import Outcome, SavedScenarios, Scenario
 from hivjax.core import Progress, no_progress
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding import Future, Planner
+from hivjax.funding.planner import decision_of
 from hivjax.json_types import Json
 from hivjax.report.funding import Funding
 from hivjax.report.futures import is_earlier
@@ -22,6 +23,7 @@ from hivjax.study.folder import MANIFEST, STAGES, WORKBOOK, digest
 
 # The sliders stand in for these keys of the study.
 _LIFTED: Json = {"relative": True, "donor": None, "total_budget": None, "locked": []}
+_LIFTED |= {"payers": {}, "request_payer": None}
 REPORTS = ("report.html", WORKBOOK)
 # ART's need is settled once it moves by less than this share of a year's money. Each solve makes
 # a slider wait, and at this share two or three are enough.
@@ -56,6 +58,7 @@ class Explorer:
         self.years: list[int] = status_quo["years"]
         self.today = {k: np.array(v) for k, v in self._planner.status_quo.spending.items()}
         self.total = np.sum(list(self.today.values()), axis=0)
+        self._todays_money = decision_of(self._planner).held_out.todays_money.sum(axis=1)
         self.first_years = {k: v.get("first_year", 0) for k, v in settings["programmes"].items()}
         self.untouched = Scenario(since=self.years[0])
         self._basis = digest(json.dumps([settings, status_quo["totals"]]).encode())
@@ -159,17 +162,20 @@ class Explorer:
         asked = {} if scenario.optimised else {"your_scenario": self._shared(scenario).changes}
         settings = self._prices(tuple(scenario.costs.items())) | self._limits(scenario)
         settings |= {"what_if": asked, "cuts": [], "targets": [], "cost_variants": False}
+        settings |= {"robustness": False}
         return self.run.write_study(folder / "scenario.zip", **settings)
 
     def _check(self, scenario: Scenario) -> None:
         for name in {*scenario.locked, *scenario.costs} - self.today.keys():
             raise unknown_name("programme", name, self.today)
+        for name in scenario.costs.keys() & set(self.funding.without_effect):
+            raise InputError(f"{name} has no unit cost. Change its spending instead.")
         if scenario.since not in self.years:
             raise InputError(f"Choose a year from {self.years[0]} to {self.years[-1]}.")
         self._spare(scenario)
 
     def _prices(self, costs: tuple[tuple[str, float], ...]) -> Json:
-        given = self.funding.settings["programmes"]
+        given = self.funding.programmes
         return {"programmes": {k: {"unit_cost": x * given[k]["unit_cost"]} for k, x in costs}}
 
     def _budget(self, scenario: Scenario) -> np.ndarray:
@@ -187,9 +193,7 @@ class Explorer:
         return found
 
     def _limits(self, scenario: Scenario) -> Json:
-        """A planner takes today's spending at the new prices, and a slider at the old."""
-        repriced = sum(scenario.costs.get(name, 1) * money for name, money in self.today.items())
-        budget = self._steps(self._budget(scenario) / repriced)
+        budget = self._steps(self._budget(scenario) / self._todays_money)
         locked = self._as_changes(scenario, self._locked(scenario))
         return _LIFTED | {"budget": budget, "locked": locked}
 

@@ -25,6 +25,7 @@ COMMANDS = (
     "calibrate",
     "optimize",
     "what_if",
+    "compare",
     "report",
     "sweep",
     "models",

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hivjax import files, limits
 from hivjax.cli import console, options
-from hivjax.errors import InputError, unknown_name, warn
+from hivjax.cli.funding_flags import settings_of
+from hivjax.errors import InputError, warn
 from hivjax.json_types import Json
 
 if TYPE_CHECKING:
@@ -17,10 +18,10 @@ if TYPE_CHECKING:
     from hivjax.report.funding import Funding
 
 # The arguments of `optimize` that only a plan of money has, and those that only one of rates has.
-OWN = {"donor", "protect", "max_change", "marginal", "optimiser"}
+OWN = {"donor", "protect", "max_change", "marginal", "optimiser", "programme", "past", "any_move"}
+OWN |= {"payer", "payer_growth", "may_fund", "request_payer", "above", "may_cut", "robustness"}
 FOREIGN = {"start_cost", "ceiling", "max_rate", "tail", "periods", "change_at", "coverage_floor"}
 FOREIGN |= {"coverage_gap", "evpi", "starts", "preset", "rules", "anchored"}
-_SAME = ("donor", "max_change", "no_group_worse_off", "discount", "seed", "solver", "optimiser")
 # The smallest and the largest budget of a frontier, as multiples of today's.
 _FRONTIER = (0.3, 2.0)
 
@@ -47,13 +48,20 @@ def optimize(given: Mapping[str, Any]) -> None:
     is_budgeted = {"budget", "yearly_budget"} & given.keys()
     if goals and (is_budgeted or "frontier" in given):
         raise InputError("--target finds the least budget. Give it or a budget, not both.")
+    if goals and {"above", "robustness"} & given.keys():
+        raise InputError("--above and --robustness are about a budget's plan. Leave out --target.")
+    if "may_cut" in given and not goals:
+        raise InputError("--may-cut goes with --target. Give one.")
     run = open_run(given["model"], model=given.get("own_model"))
-    changes = _changes(given, read_manifest(run.path)["study"]["funding"])
+    changes = settings_of(given, read_manifest(run.path)["study"]["funding"])
     values = options.parse_settings(given.get("settings"))
     with console.progress() as progress:
         progress("Preparing the budget decision", 0.0)
         planner = run.planner(progress=progress, parameters=values, **changes)
-        plan = planner.least_budget(*goals).to_dict() if goals else funding.priced(planner)
+        if goals:
+            plan = planner.least_budget(*goals).to_dict()
+        else:
+            plan = funding.priced(planner, "robustness" in given)
         more = _further_answers(planner, given) | funding.described(planner)
     described = Funding(planner.settings, {"optimum": plan, **more})
     _write(described, given.get("out"), given.get("plot"))
@@ -64,70 +72,16 @@ def optimize(given: Mapping[str, Any]) -> None:
         print_plan(described)
 
 
-def _changes(given: Mapping[str, Any], study: Mapping[str, Any]) -> Json:
-    changes = {name: given[name] for name in _SAME if name in given}
-    rate = given.get("objective_discount")
-    discount = options.read("--discount", "share", changes.get("discount", str(rate or 0)))
-    if rate is not None:
-        changes["discount"] = discount
-    if rate not in (None, discount):
-        raise InputError("Costs and DALYs share one discount rate here. Give --discount alone.")
-    if "years" in given:
-        changes["years"] = limits.count("--years", given["years"])
-    if "since" in given:
-        changes["start"] = limits.count("--from", given["since"])
-    if changes.keys() & {"years", "start"}:
-        changes["what_if"] = {}
-    if "draws" in given:
-        count = limits.count("--draws", given["draws"], 2)
-        own = min(study["draws"], count // 2)
-        changes |= {"draws": own, "held_out_draws": count - own}
-    if terms := given.get("objective"):
-        changes["objective"] = ";".join(terms)
-    if {"budget", "yearly_budget"} & given.keys():
-        caps = options.yearly_budgets(given.get("yearly_budget"))
-        changes |= {"budget": caps.get("", caps or None), "total_budget": given.get("budget")}
-        changes |= {"relative": given.get("relative", False), "donor": given.get("donor")}
-    elif given.get("relative"):
-        raise InputError("--relative goes with --budget or --yearly-budget. Give one.")
-    return changes | {"programmes": _programmes(given, study["programmes"])}
-
-
-def _programmes(given: Mapping[str, Any], known: Iterable[str]) -> dict[str, Json]:
-    changed: dict[str, Json] = {name: {} for name in known}
-
-    def of(name: str) -> Json:
-        alike = (known for known in changed if known.casefold() == name.casefold())
-        name = name if name in changed else next(alike, name)
-        if name not in changed:
-            raise unknown_name("programme", name, changed)
-        return changed[name]
-
-    for name, cost in options.named_texts("--unit-cost", given.get("unit_cost")).items():
-        of(name or "art")["unit_cost"] = cost
-    for name, text in options.named_texts("--bound", given.get("bound")).items():
-        ends = text.split(",")
-        if len(ends) != 2:
-            raise InputError(
-                f"--bound needs the least and most money a year, as in {name or 'testing'}=0,5m, "
-                "or shares of today's, as in 80%,150%."
-            )
-        of(name)["least"] = None if ends[0].strip() == "0" else ends[0]
-        of(name)["most"] = None if ends[1].strip() == "inf" else ends[1]
-    if "protect" in given:
-        for keys in changed.values():
-            keys["protected"] = False
-        for name in set(given["protect"]) - {"none", "None"}:
-            of(name)["protected"] = True
-    return changed
-
-
 def _further_answers(planner: Planner, given: Mapping[str, Any]) -> Json:
     import numpy as np
 
     from hivjax.study.funding import at_the_margin
 
     found = at_the_margin(planner) if given.get("marginal") else {}
+    if "above" in given:
+        found["above_budget"] = planner.above(given["above"])
+    if given.get("robustness"):
+        found["worth_checking"] = planner.worth_checking()
     if given.get("cost_variants"):
         found["cost_variants"] = planner.cost_variants().to_dict("records")
     if "frontier" in given:
@@ -167,6 +121,8 @@ def print_plan(funding: Funding) -> None:
     if not plan["targets"]:
         say(funding.comparators.who_loses_by_plan(plan))
     say(*map(funding.analyses.price_of, plan.get("limits", ())))
+    say(funding.doubts.of_plan(plan), funding.doubts.worth_checking())
+    _print_request(funding)
     if "marginal" in answers:
         console.print_table(
             ["At today's spending", "Cost per DALY, discounted", "Deserves more", "Rests on"],
@@ -191,11 +147,34 @@ def print_plan(funding: Funding) -> None:
     say(funding.prices())
 
 
+def _print_request(funding: Funding) -> None:
+    """The main tables. A run's results.xlsx has them all."""
+    from hivjax.plotting import compact
+    from hivjax.report.wording import percent
+
+    request = funding.request
+    tables = list(request.additions())[:1]
+    if request.is_asked:
+        of_payers = list(request.payers())
+        base = [table for table in of_payers if table.title.startswith("The base request")]
+        tables = [of_payers[0], *base, *list(request.gaps())[:1], *tables, *request.framework()]
+    say(request.summary())
+    for table in tables:
+        say(f"{table.title}:")
+        console.print_table(
+            ["", *map(str, table.rows.columns)],
+            (
+                [str(name), *map(percent if name in request.shares else compact, row)]
+                for name, row in table.rows.iterrows()
+            ),
+        )
+
+
 def print_future(funding: Funding, future: Mapping[str, Any]) -> None:
     """Its money and people, who gains and loses, and what follows to 2050."""
     from hivjax.report.funding import group_name
     from hivjax.report.futures import periods
-    from hivjax.report.wording import interval, more_or_fewer, number
+    from hivjax.report.wording import interval, more_or_fewer
 
     as_needed = funding.art.as_needed(future)
     print()
@@ -205,13 +184,12 @@ def print_future(funding: Funding, future: Mapping[str, Any]) -> None:
             [
                 funding.label(name) + (" (as needed)" if name in as_needed else ""),
                 *(funding.money(row[key]) for key in ("status_quo_spending", "spending")),
-                f"{number(round(row['people']))} {funding.programmes[name]['unit']}",
-                number(round(row["status_quo_people"])),
+                *funding.served(str(name), row["people"], row["status_quo_people"]),
             ]
             for name, row in funding.yearly(future).to_dict("index").items()
         ),
     )
-    say(funding.art.patients(future))
+    say(funding.art.patients(future), funding.doubts.unmodelled(future))
     print()
     rows = {group_name(group): each for group, each in future["averted_by_group"].items()}
     rows |= {f"everybody, {period.span}": period.averted for period in periods(future)}

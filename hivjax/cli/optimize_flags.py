@@ -109,6 +109,35 @@ MaxChange = Annotated[
     str | None,
     typer.Option(metavar="SHARE", help="By which a programme's money may change a year."),
 ]
+ProgrammeKeys = Annotated[
+    Texts, _repeated("NAME.KEY=VALUE", "Any key of a country's programme: testing.people=4m.")
+]
+Past = Annotated[
+    Texts,
+    _repeated("NAME=MONEY@YEAR[:MONTHS]", "What has already happened: circumcision=35%@2025."),
+]
+Payers = Annotated[
+    Texts,
+    _repeated("NAME[@YEAR]=MONEY", "A payer's money a year, or such as 80% of what it pays today."),
+]
+PayerGrowth = Annotated[Texts, _repeated("NAME=RATE", "Its growth a year, such as pepfar=-20%.")]
+MayFund = Annotated[Texts, _repeated("NAME=PROGRAMME,...", "The only ones that a payer funds.")]
+RequestPayer = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The payer to whom a request is made.")
+]
+Above = Annotated[
+    str | None,
+    typer.Option(metavar="SHARE", help="Rank additions to a country's plan, up to so much of it."),
+]
+MayCut = Annotated[
+    bool, typer.Option("--may-cut", help="With --target, also cut what does not serve it.")
+]
+AnyMove = Annotated[
+    bool, typer.Option("--any-move", help="Let a country's plan swing, for however small a gain.")
+]
+Robustness = Annotated[
+    bool, typer.Option("--robustness", help="Say which advice survives other assumptions.")
+]
 Optimiser = Annotated[
     str | None,
     typer.Option(metavar="optax|slsqp", help="For a country's plan. SLSQP is the cross-check."),

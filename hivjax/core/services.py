@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from hivjax.core.model import Flow, Model, State
+from hivjax.core.utils import Numbers, array_module
 
 
 class Service(NamedTuple):
@@ -17,14 +19,17 @@ class Service(NamedTuple):
     Attributes:
         acts: "treats": it pays for places on treatment. "supplies": a flow is in proportion to
             its coverage. "lowers" or "raises": a rate changes by its effect, for those it reaches.
-            "adds": it drives a flow that the model does not otherwise have.
+            "adds": it drives a flow that the model does not otherwise have. "saves": it lowers
+            the price of its patients' treatment by its effect. "nothing": it only costs money.
         unit: What one unit of it is, in the plural.
         measured: The model knows today's coverage, so a programme need not give it.
+        counts_as: The outcome, "tests" or "prep_users", to which those it serves are added.
     """
 
-    acts: Literal["treats", "supplies", "lowers", "raises", "adds"]
+    acts: Literal["treats", "supplies", "lowers", "raises", "adds", "saves", "nothing"]
     unit: str
     measured: bool = False
+    counts_as: Literal["tests", "prep_users"] | None = None
 
 
 class ServiceModel(Model):
@@ -34,11 +39,13 @@ class ServiceModel(Model):
         services: By the name that a programme's `service` gives.
         lapsed: The compartment of those who have stopped treatment.
         reported_groups: By name, the strata of the people whose gains and losses a plan reports.
+        counted_groups: By name, the strata whose patients a performance framework counts.
     """
 
     services: ClassVar[Mapping[str, Service]]
     lapsed: ClassVar[str]
     reported_groups: ClassVar[Mapping[str, str]]
+    counted_groups: ClassVar[Mapping[str, str]] = {}
 
     # For each service, how many times today's its rate is in each group.
     factors: Mapping[str, Array] | None = eqx.field(default=None, kw_only=True, repr=False)
@@ -94,3 +101,18 @@ class ServiceModel(Model):
     @abc.abstractmethod
     def years_left(self) -> ArrayLike:
         """The years of life that a death in each group takes away."""
+
+
+def saturating(x: Numbers, knee: Numbers, top: Numbers | float) -> Array:
+    """Optima's curve: x up to `knee`, and then knee + h tanh((x − knee) / h), for h of `headroom`.
+
+    >>> [round(float(saturating(x, 0.5, 0.9)), 2) for x in (0.3, 0.6, 5.0)]
+    [0.3, 0.6, 0.9]
+    """
+    room = headroom(knee, top)
+    return jnp.where(x < knee, x, knee + room * jnp.tanh((x - knee) / room))
+
+
+def headroom(knee: Numbers, top: Numbers | float) -> Numbers:
+    """top − knee, but never quite 0. A fit may put today's coverage above the saturation."""
+    return array_module(knee, top).maximum(top - knee, 1e-4)

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hivjax.core.services import headroom
 from hivjax.errors import InputError
 from hivjax.funding.baseline import Baseline
-from hivjax.funding.dynamics import ELIGIBLE, FIRST, headroom
+from hivjax.funding.coverage import ELIGIBLE, FIRST, ceiling
 from hivjax.funding.epidemic import JANUARY
 from hivjax.funding.programmes import EVERY_PROGRAMME, Change
 from hivjax.funding.settings import Settings
@@ -16,6 +17,8 @@ from hivjax.funding.simulator import Trajectory
 # A coverage is met if it is within this of what was asked.
 MET = 0.01
 _NO_CHANGE = -1
+# In a draw whose saturation is below a coverage, money buys this share of the room.
+_NEARLY_SATURATED = 0.995
 
 
 class Schedule(NamedTuple):
@@ -82,9 +85,20 @@ def unmet_changes(baseline: Baseline, schedule: Schedule, run: Trajectory) -> It
             if reached < change.coverage - MET:
                 yield (
                     f"A coverage of {change.coverage:.0%} was asked of {change.programme}, and it "
-                    f"reaches {reached:.0%}. Its money buys places, but too few people come to "
-                    "fill them. That takes more testing, tracing or retention."
+                    f"reaches {reached:.0%}. {_why_short(baseline, change.programme)}"
                 )
+
+
+def _why_short(baseline: Baseline, name: str) -> str:
+    programmes = baseline.settings.programmes
+    if baseline.treats[list(programmes).index(name)]:
+        return (
+            "Its money buys places, but too few people come to fill them. That takes more "
+            "testing, tracing or retention."
+        )
+    if programmes[name].requires:
+        return f"It can reach no further than {programmes[name].requires} lets it."
+    return "That is as far as its saturation and max_growth let it go."
 
 
 def _money(baseline: Baseline, change: Change, at: int) -> tuple[np.ndarray, np.ndarray]:
@@ -101,9 +115,13 @@ def _money(baseline: Baseline, change: Change, at: int) -> tuple[np.ndarray, np.
             )
         return change.relative * today, nothing
     assert change.coverage is not None
+    if not baseline.has_effect[at]:
+        raise InputError(f"{change.programme} has no effect, and so no coverage. Give money.")
     now = served[:, :, FIRST] / served[:, :, ELIGIBLE]
-    room = headroom(now, baseline.portfolio.saturation[at])
+    usual = baseline.supply.coverage
+    top = ceiling(baseline.portfolio, usual, baseline.supply.saturation, usual)
+    room = headroom(now, np.asarray(top)[:, at])
     rise = change.coverage - now
-    beyond = now + room * np.arctanh((rise / room).clip(0, 1 - 1e-9))
+    beyond = now + room * np.arctanh((rise / room).clip(0, _NEARLY_SATURATED))
     bought = np.where((rise <= 0) | baseline.treats[at], change.coverage, beyond)
     return baseline.unit_costs[at] * (bought * served[:, :, ELIGIBLE]).mean(axis=1), bought

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator
 from hivjax import limits
 from hivjax.data.formats.text import fold
 from hivjax.data.parsing.units import Multiple, as_percent, as_percent_of_today
-from hivjax.funding.programmes import EVERY_PROGRAMME, Change, ProgrammeSection
+from hivjax.funding.fields import MAX_MULTIPLE
+from hivjax.funding.programmes import EVERY_PROGRAMME, NO_EFFECT, Change, ProgrammeSection
 from hivjax.funding.settings import TOTAL_ALONE, Settings
 from hivjax.section import Keys, Mistake
 
-# No budget is so many times today's, and from the second figure on it is more likely money.
-MAX_MULTIPLE = 10.0
+# From this multiple of today's on, a budget is more likely money.
 MAX_PERCENT = 100.0
 # A budget below this share of today's is doubted, as is a sum this many times all that is spent.
 MIN_SHARE_OF_TODAY = 0.02
@@ -33,6 +33,7 @@ def mistakes(settings: Settings) -> Iterator[Mistake]:
     yield from _in_budgets(settings)
     yield from _in_other_figures(settings)
     yield from _in_programmes(settings)
+    yield from _in_payers(settings)
     for keys, change in settings.changes():
         yield from _in_change(settings, keys, change)
     for at, lock in enumerate(settings.locked):
@@ -55,6 +56,12 @@ def doubts(settings: Settings) -> Iterator[str]:
         for donor in sorted(programme.donors.keys() - settings.donors.keys()):
             if meant := difflib.get_close_matches(fold(donor), settings.donors, n=1):
                 yield f"{name} has a donor of its own, {donor}. Did you mean {meant[0]}?"
+    for name in [name for name in settings.payers if name not in settings.todays_payers]:
+        if meant := difflib.get_close_matches(fold(name), settings.todays_payers, n=1):
+            yield f"{name} is a new payer, whose money adds to today's. Did you mean {meant[0]}?"
+    for name in settings.programmes:
+        if not _can_be_funded(settings, name):
+            yield f"No payer may fund {name}, so every plan ends it. Check may_fund."
 
 
 def _doubtful_sums(settings: Settings) -> Iterator[str]:
@@ -164,8 +171,32 @@ def _in_other_figures(settings: Settings) -> Iterator[Mistake]:
             yield Mistake((key,), text)
 
 
+def _in_payers(settings: Settings) -> Iterator[Mistake]:
+    for name, payer in settings.payers.items():
+        keys = ("payers", name, "budget")
+        for amount in payer.budget_by_year(settings.start).values():
+            if isinstance(amount, float) and _is_trifle(settings, amount):
+                yield Mistake(keys, _probably_meant(settings, amount))
+    earmarks = {frozenset(x.may_fund) for x in settings.payers.values() if x.may_fund}
+    if len(earmarks) > limits.EARMARKS:
+        text = (
+            f"they have {len(earmarks)} different lists of may_fund, and the limit is "
+            f"{limits.EARMARKS}. Give small payers the same list."
+        )
+        yield Mistake(("payers",), text)
+    for name, programme in settings.programmes.items():
+        if programme.protected and not _can_be_funded(settings, name):
+            text = f"{name} is protected, but no payer may fund it. Add it to a payer's may_fund."
+            yield Mistake(("payers",), text)
+
+
+def _can_be_funded(settings: Settings, programme: str) -> bool:
+    return any(settings.may_fund(payer, programme) for payer in settings.payer_names)
+
+
 def _in_programmes(settings: Settings) -> Iterator[Mistake]:
-    if all(programme.coverage == 0 for programme in settings.programmes.values()):
+    effective = [one for one in settings.programmes.values() if one.service != NO_EFFECT]
+    if all(programme.coverage == 0 for programme in effective):
         yield Mistake(("programmes",), "no programme has any spending today. Add those that exist.")
     labelled: dict[str, str] = {}
     spelt: dict[str, str] = {}
@@ -193,7 +224,9 @@ def _in_programme(settings: Settings, programme: ProgrammeSection) -> Iterator[t
             yield key, "a new programme has no spending today to multiply. Give money."
         if isinstance(amount, Multiple) and _is_beyond_use(programme, amount.times):
             yield key, f"it cannot use {amount} today's money. {as_percent_of_today(amount.times)}"
-    if programme.unit_cost > MAX_PRICE * (settings.money.rate or float("inf")):
+    if programme.unit_cost and programme.unit_cost > MAX_PRICE * (
+        settings.money.rate or float("inf")
+    ):
         yield (
             "unit_cost",
             f"no service costs {settings.written(programme.unit_cost)} a person. If that is "

@@ -19,17 +19,20 @@ from hivjax.funding.epidemic import Epidemic
 from hivjax.funding.feasible import FeasibleSet
 from hivjax.funding.goals import Goal, Goals, WeightedSum, harms
 from hivjax.funding.need import Spending, protected_pro_rata, settled
-from hivjax.funding.portfolio import padded, reaches_nobody
-from hivjax.funding.program import PlanProgram
+from hivjax.funding.past import baseline_of
+from hivjax.funding.portfolio import slots_for
+from hivjax.funding.program import PlanProgram, Steadiness
 from hivjax.funding.results import UNCHANGED, Future, Plan, future_of, status_quo_of
 from hivjax.funding.revision import revised
 from hivjax.funding.search import FEASIBLE, MAX_SOLVER_ERROR, Optimum
 from hivjax.funding.settings import Settings
+from hivjax.funding.silence import without_small_gains
 from hivjax.funding.simulator import MAX_REFINEMENT
 from hivjax.json_types import Json
 from hivjax.text import listing
 
 TODAYS_BUDGET: Json = {"budget": 1.0, "total_budget": None, "relative": True}
+TODAYS_BUDGET |= {"payers": {}, "request_payer": None}
 FINDING = "Finding the best plan"
 
 
@@ -63,7 +66,7 @@ class Decision:
         progress: Progress,
     ) -> Decision:
         search.check_optimiser(optimiser)
-        epidemic = Epidemic(members(_draws(settings)), _slots(settings), solver)
+        epidemic = Epidemic(members(_draws(settings)), slots_for(settings.programmes), solver)
         return cls(members, epidemic, settings, seed, optimiser, progress)
 
     def revised(self, changes: Mapping[str, object]) -> Decision:
@@ -75,8 +78,8 @@ class Decision:
         if _draws(settings) > max(len(members), _draws(self.settings)):
             members = self.members(_draws(settings))
             uncut = {}
-        if _slots(settings) != epidemic.slots or len(members) > len(epidemic.members):
-            epidemic = Epidemic(members, _slots(settings), epidemic.solver)
+        if slots_for(settings.programmes) != epidemic.slots or len(members) > len(epidemic.members):
+            epidemic = Epidemic(members, slots_for(settings.programmes), epidemic.solver)
         return replace(self, epidemic=epidemic, settings=settings, uncut=uncut)
 
     @cached_property
@@ -85,11 +88,7 @@ class Decision:
         count = len(self.epidemic.members)
         first = min(settings.draws, count // 2)
         rows = np.arange(first, min(count, first + settings.held_out_draws))
-        baseline = Baseline(self.epidemic, settings, rows, 2 * self.seed, self.refinement)
-        for name, people in zip(settings.programmes, baseline.eligible[0], strict=True):
-            if people < 1e-6:
-                reason = reaches_nobody(settings.programmes[name])
-                raise InputError(f"The programme {name}: {reason}")
+        baseline = baseline_of(self.epidemic, settings, rows, 2 * self.seed, self.refinement)
         if not baseline.today[0].any():
             raise InputError("No programme has any spending today. Add those that exist.")
         return baseline
@@ -98,7 +97,7 @@ class Decision:
     def training(self) -> Baseline:
         rows = np.arange(max(self.held_out.rows[0], 1))
         seed = 2 * self.seed + 1
-        return Baseline(
+        return baseline_of(
             self.epidemic, self.settings, rows, seed, self.refinement, priced_as=self.held_out
         )
 
@@ -114,6 +113,10 @@ class Decision:
     def usual_spending(self) -> Spending:
         """What a ministry would do without a plan."""
         return protected_pro_rata(self.held_out, self.budget)
+
+    @cached_property
+    def feasible(self) -> FeasibleSet:
+        return FeasibleSet.within_budget(self.held_out, self.budget, self.usual_spending.money)
 
     @cached_property
     def protected_pro_rata(self) -> Future:
@@ -137,10 +140,10 @@ class Decision:
             self.uncut[key] = plan
         return plan
 
-    def best(self, task: str, start: np.ndarray | None = None, goals: Goals | None = None) -> Plan:
-        """The best plan from a given start, or for other goals than the study's."""
+    def best(self, task: str, goals: Goals | None = None, like: Optimum | None = None) -> Plan:
+        """The best plan for other goals than the study's, or as a variant of a `like` one."""
         return self.accurately(
-            lambda each: each._planned(each.searched(goals or each.goals, task, start))
+            lambda each: each._planned(each.searched(goals or each.goals, task, like))
         )
 
     def accurately(self, plan_for: Callable[[Decision], Plan]) -> Plan:
@@ -156,16 +159,21 @@ class Decision:
             last=MAX_REFINEMENT // 2,
         )
 
-    def searched(self, goals: Goals, task: str, start: np.ndarray | None = None) -> Optimum:
-        """The least of an objective within the budget and the limits."""
+    def searched(self, goals: Goals, task: str, like: Optimum | None = None) -> Optimum:
+        """The least of an objective within the budget and the limits.
+
+        A variant sets out from the optimum that it is `like`, and is silent on the same programmes.
+        """
         self.progress(task, 0.0)
-        feasible = FeasibleSet.within_budget(self.held_out, self.budget)
         limits = self._group_limits() if self.settings.no_group_worse_off else {}
         outputs = (*goals.outputs, *(key for limit in limits.values() for key in limit.weights))
         goals = Goals(goals.objective, tuple(limits.values()), outputs)
-        if start is None:
-            start = np.maximum(self.budget.pro_rata, self.held_out.today)
-        found = self.minimised(goals, feasible, start, self.usual_spending, task)
+        start = np.maximum(self.budget.pro_rata, self.held_out.today)
+        if like:
+            # The same quantities, at this decision's prices.
+            costs = self.held_out.unit_costs / like.program.feasible.baseline.unit_costs
+            start = like.spending * costs
+        found = self.minimised(goals, self.feasible, start, self.usual_spending, task, like=like)
 
         excesses = found.rows[1 : 1 + len(limits)]
         broken = [
@@ -182,18 +190,40 @@ class Decision:
         return found
 
     def minimised(
-        self, goals: Goals, feasible: FeasibleSet, start: np.ndarray, usual: Spending, task: str
+        self,
+        goals: Goals,
+        feasible: FeasibleSet,
+        start: np.ndarray,
+        usual: Spending,
+        task: str,
+        may_swing: bool = False,
+        like: Optimum | None = None,
     ) -> Optimum:
-        """One search over the training draws, whose gain is measured from `usual`."""
-        program = PlanProgram(self.training.outcomes, feasible, goals, np.zeros(len(start)))
+        """A search over the training draws. Its gain, and its steadiness, are from `usual`."""
+        steadiness = Steadiness(feasible.with_need(usual.money).trimmed(usual.money))
+        program = PlanProgram(self.training.outcomes, feasible, goals, steadiness)
         without = float(goals.objective(self.training.outcomes(*usual, goals.outputs)))
-        report = partial(self.progress, task)
-        return search.minimise(program, feasible.trimmed(start), without, self.optimiser, report)
+        is_steady = self.settings.steady and not may_swing
+        minimise = partial(
+            search.minimise,
+            usual=without,
+            optimiser=self.optimiser,
+            report=partial(self.progress, task),
+            is_steady=is_steady,
+        )
+        if like:
+            is_silent = np.isin(list(self.settings.programmes), like.silent)
+            held = replace(program, feasible=feasible.holding(is_silent, steadiness.usual))
+            found = minimise(held, held.feasible.trimmed(start), multipliers=like.multipliers)
+            return found._replace(silent=like.silent)
+        found = minimise(program, feasible.trimmed(start))
+        return without_small_gains(found, without, minimise) if is_steady else found
 
     def _planned(self, optimum: Optimum) -> Plan:
         """The plan of a search within the budget, beside what the same money would do anyway."""
         objective = optimum.program.goals.objective
-        return self.judged(optimum, objective, self.budget.pro_rata, self.protected_pro_rata)
+        plan = self.judged(optimum, objective, self.budget.pro_rata, self.protected_pro_rata)
+        return replace(plan, _by_payer=self.budget.by_payer)
 
     def _study_plan(self) -> Plan:
         """The plan for the study's own objective, which says if its limits hold it back."""
@@ -225,6 +255,8 @@ class Decision:
             objective=float(objective(ours) - objective(self.training.todays_outcomes(outputs))),
             evidence=optimum.evidence._replace(solver_error=error),
             protected_pro_rata=usual,
+            silent=optimum.silent,
+            _as_needed=spending.as_needed,
         )
 
     def future(self, spending: np.ndarray, as_needed: np.ndarray | bool = False) -> Future:
@@ -245,7 +277,3 @@ class Decision:
 
 def _draws(settings: Settings) -> int:
     return settings.draws + settings.held_out_draws
-
-
-def _slots(settings: Settings) -> int:
-    return len(padded(np.zeros(len(settings.programmes))))

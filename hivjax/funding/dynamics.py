@@ -7,7 +7,7 @@ to it, in the model's order of priority.
 
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +20,21 @@ from hivjax.core.moment import Moment
 from hivjax.core.outputs import amounts
 from hivjax.core.services import ServiceModel
 from hivjax.core.solvers import Solver
-from hivjax.core.utils import Numbers
-from hivjax.funding.portfolio import MEASURED, Portfolio
+from hivjax.funding.coverage import (
+    FIRST,
+    LAST,
+    MEAN,
+    TINY,
+    Supply,
+    coverage_of,
+    factors,
+    relative_prices,
+)
+from hivjax.funding.portfolio import Portfolio
 
 # By group: sums over a period, then head counts at its end.
 SUMS = ("infections", "deaths", "disability", "treated_years", "diagnoses", "late_diagnoses")
 TALLIES = (*SUMS, "uninfected", "plhiv", "know_status", "on_art", "suppressed")
-# By programme: the people served at a period's start, at its end and on average; those eligible.
-FIRST, LAST, MEAN, ELIGIBLE = range(4)
 
 # All assumed. A smaller gap between patients and places than this share is closed by starts alone.
 TOLERATED_GAP = 0.01
@@ -37,28 +44,7 @@ CLOSING_RATE = 2.0
 ONSET = 0.005
 # The yearly rate at which those who were cut off lose touch, and so do not come straight back.
 LOSS_TO_FOLLOW_UP = 0.2
-_TINY = 1e-9
 _MIN_PEOPLE = 1e-6
-
-
-class Supply(NamedTuple):
-    """By programme, what its money buys in a period: `quantity` times `reference` people.
-
-    Attributes:
-        quantity: Relative to today's. For a new programme it is a number of people.
-        reference: Rows `FIRST`, `LAST` and `MEAN`.
-        funded: 0 where money is no object: coverage is today's, and all who seek it are treated.
-    """
-
-    quantity: Any
-    reference: Any
-    effect: Any
-    funded: Any
-
-    @classmethod
-    def unfunded(cls) -> "Supply":
-        """That of the model's own projection."""
-        return cls(0.0, 0.0, 0.0, 0.0)
 
 
 class Count(NamedTuple):
@@ -95,11 +81,11 @@ def advance(
     start = span[0]
     length = span[1] - span[0]
     pools = jnp.asarray(portfolio.weights * portfolio.treats[:, None])
-    places = supply.quantity * supply.reference
+    prices = relative_prices(portfolio, supply, _treated(model, y))
+    places = supply.quantity * supply.reference / prices
     y, waiting = _fitted_to_places(model.at(start), pools, places[FIRST], supply.funded, y, waiting)
-    eligible, today, coverage = _coverage(model, portfolio, supply, start, y)
-    factors = _factors(model, portfolio, supply.effect, today, coverage)
-    funded = with_fields(model, {"factors": factors})
+    coverage = coverage_of(model, portfolio, supply, start, y)
+    funded = with_fields(model, {"factors": factors(model, portfolio, supply.effect, coverage)})
 
     def moment_at(share: Array, state: State) -> Moment:
         cap, rise = _along(places, share)
@@ -120,10 +106,11 @@ def advance(
     heads = model.head_counts(last) | {"on_art": _treated(model, last)}
     tallies = jnp.concatenate([sums[:-1], jnp.stack([heads[k] for k in TALLIES[len(SUMS) :]])])
     patients = _treated(model, y), heads["on_art"], sums[SUMS.index("treated_years")] / length
-    others = (1 - portfolio.treats) * coverage * eligible
-    people = jnp.stack([*(_pooled(pools, each) + others for each in patients), eligible])
+    others = (1 - portfolio.treats) * coverage.bought * coverage.eligible
+    served = [_pooled(pools, each) + others for each in patients]
+    people = jnp.stack([*served, coverage.eligible, prices * served[MEAN]])
     if counts:
-        at_the_end = _counted(moment_at(jnp.array(1 - _TINY), last), counts)
+        at_the_end = _counted(moment_at(jnp.array(1 - TINY), last), counts)
         totals = at_the_end.at[is_cumulative].set(totals)
 
     # Those who stop of themselves do not wait for a place, so they dilute those who do.
@@ -198,14 +185,14 @@ def _fitted_to_places(
     """
     patients = _pooled(pools, _treated(model, y))
     cut = funded * _positive_part(patients - (1 + TOLERATED_GAP) * places, ONSET * places)
-    leaving = model.cut_off(y, _spread(pools, cut / (patients + _TINY)))
+    leaving = model.cut_off(y, _spread(pools, cut / (patients + TINY)))
     queue = waiting * y[model.lapsed]
     queued = _pooled(pools, _by_group(queue))
     free = jnp.where(funded, jnp.maximum(places - patients, 0), queued)
-    back = queue * _spread(pools, jnp.minimum(free, queued) / (queued + _TINY))
+    back = queue * _spread(pools, jnp.minimum(free, queued) / (queued + TINY))
     y = jax.tree.map(jnp.add, y, net_change(y, [*leaving, *model.resumed(back)]))
     joining = jnp.stack([flow.rate if flow.arrivals is None else flow.arrivals for flow in leaving])
-    return y, (queue - back + joining) / (jnp.abs(y[model.lapsed]) + _TINY)
+    return y, (queue - back + joining) / (jnp.abs(y[model.lapsed]) + TINY)
 
 
 def _refused(excess: Array, seeking: Array, onset: Array) -> Array:
@@ -224,63 +211,6 @@ def _lapsing(model: ServiceModel, flows: Sequence[Flow]) -> Array:
     """By group, the patients a year who stop of themselves."""
     stopping = [f.rate for f in flows if f.source in model.treated and f.target == model.lapsed]
     return _by_group(jnp.stack(stopping))
-
-
-def _coverage(
-    model: ServiceModel, portfolio: Portfolio, supply: Supply, t: Array, y: State
-) -> tuple[Array, Array, Array]:
-    """By programme: the people eligible, today's coverage, and that which its money buys."""
-
-    def among_its_groups(by_service: dict[str, Array]) -> Array:
-        nobody = jnp.zeros(portfolio.weights.shape[1])
-        rows = jnp.stack([by_service.get(name, nobody) for name in model.services])
-        return jnp.sum(portfolio.weights * rows[portfolio.service], axis=1)
-
-    now = model.at(t)
-    eligible = among_its_groups(now.eligible_for(t, y)) + _TINY
-    measured = among_its_groups(now.served(t, y)) / eligible
-    today = jnp.where(portfolio.coverage == MEASURED, measured, portfolio.coverage)
-    bought = supply.quantity * supply.reference[FIRST] / eligible
-    room = headroom(today, portfolio.saturation)
-    # Optima's curve: a straight line up to today's coverage, and then diminishing returns.
-    curve = jnp.where(bought < today, bought, today + room * jnp.tanh((bought - today) / room))
-    return eligible, today, jnp.where(supply.funded, curve, today)
-
-
-def headroom(today: Numbers, saturation: Numbers) -> Numbers:
-    """How far coverage can rise. The fit may put today's above the saturation."""
-    return (saturation - today).clip(1e-4)
-
-
-def _factors(
-    model: ServiceModel, portfolio: Portfolio, effect: Array, today: Array, coverage: Array
-) -> dict[str, Array]:
-    """Each service's `factor`, by group. Programmes overlap at random, and a person counts once.
-
-    With E = Σ effect × share newly reached, strongest first, and E₀ the same today, that is
-    (1 ± E) / (1 ± E₀) where it raises or lowers a rate, E / E₀ where it supplies a flow, and E − E₀
-    where it adds one.
-    """
-    service = portfolio.service[portfolio.order]
-    order = portfolio.order
-    reached = jnp.stack([today, coverage], axis=1)[order, :, None] * portfolio.weights[order, None]
-
-    def newly_reached(missed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        missed = jnp.where(row[0], 1.0, missed)
-        return missed * (1 - row[1]), missed * row[1]
-
-    is_first = jnp.append(True, service[1:] != service[:-1])
-    _, shares = jax.lax.scan(newly_reached, jnp.ones_like(reached[0]), (is_first, reached))
-    members = (service == np.arange(len(model.services))[:, None]) * effect[order]
-    before, after = jnp.moveaxis(jnp.sum(members[..., None, None] * shares, axis=1), 1, 0)
-    acts = np.array([each.acts for each in model.services.values()])[:, None]
-    sign = np.where(acts == "lowers", -1.0, 1.0)
-    # A group that is not supplied today is measured against the best-supplied one.
-    supplied = jnp.where(before > 0, before, before.max(axis=1, keepdims=True))
-    unit = jnp.where(acts == "supplies", supplied, 1 + sign * before)
-    factors = 1 + sign * (after - before) / (unit + _TINY)
-    factors = jnp.where(acts == "adds", after - before, factors)
-    return dict(zip(model.services, factors, strict=True))
 
 
 def _along(places: Array, share: Array) -> tuple[Array, Array]:

@@ -1,5 +1,6 @@
 """Posterior draws as they stand when a plan begins, and the worth of a state when it ends."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -13,7 +14,8 @@ from hivjax.core.accuracy import refined_until
 from hivjax.core.services import ServiceModel
 from hivjax.core.utils import Numbers
 from hivjax.errors import InputError
-from hivjax.funding.dynamics import TALLIES, Supply
+from hivjax.funding.coverage import Supply
+from hivjax.funding.dynamics import TALLIES
 from hivjax.funding.portfolio import Portfolio, group_weights
 from hivjax.funding.simulator import MAX_REFINEMENT, UNSOLVABLE, Draws, Simulator, Trajectory
 
@@ -21,7 +23,9 @@ from hivjax.funding.simulator import MAX_REFINEMENT, UNSOLVABLE, Draws, Simulato
 JANUARY = -0.5
 YEARS_BEYOND = 40
 _PERIODS_IN_MEMORY = 20
-_PROJECTIONS_KEPT = 8
+_PROJECTIONS_KEPT = 16
+# From this year on each January's states are kept, since counts and past changes refer to them.
+_KEPT_FROM = 2020
 
 
 class TerminalValue(NamedTuple):
@@ -58,9 +62,13 @@ class Epidemic:
     @cached_property
     def groups(self) -> dict[str, str]:
         """The strata of each group whose gains and losses are reported."""
+        return self.present(self.model.reported_groups)
+
+    def present(self, groups: Mapping[str, str]) -> dict[str, str]:
+        """Those of some named strata that the model has."""
         found = {}
-        for name, strata in self.model.reported_groups.items():
-            with suppress(InputError):  # The model has no such people.
+        for name, strata in groups.items():
+            with suppress(InputError):
                 group_weights(self.model, [strata])
                 found[name] = strata
         return found
@@ -73,17 +81,19 @@ class Epidemic:
         found = self._projections.get(key)
         if found is None:
             draws = self.initial_states(round(edges[0] - JANUARY)).take(rows)
-            found = self.simulator.stable_run(
-                draws, edges, portfolio, Supply.unfunded(), refinement
-            )
+            found = self.unfunded_run(draws, edges, portfolio, refinement)
             recent = list(self._projections.items())[1 - _PROJECTIONS_KEPT :]
             self._projections = dict(recent) | {key: found}
         return found
 
+    def unfunded_run(
+        self, draws: Draws, edges: np.ndarray, portfolio: Portfolio, refinement: int
+    ) -> Trajectory:
+        """Some draws from the first of `edges` on, with the calibrated services."""
+        return self.simulator.stable_run(draws, edges, portfolio, Supply.unfunded(), refinement)
+
     def _continued(self, draws: Draws, edges: np.ndarray) -> Trajectory:
-        """Some draws from the first of `edges` on, with today's services."""
-        portfolio = self.simulator.no_programmes
-        return self.simulator.stable_run(draws, edges, portfolio, Supply.unfunded(), 1)
+        return self.unfunded_run(draws, edges, self.simulator.no_programmes, 1)
 
     def dalys_per_death(self, discount: float) -> np.ndarray:
         """By group, (1 − e^(−rL)) / r for L years of life that are lost, at a discount rate r."""
@@ -95,8 +105,14 @@ class Epidemic:
         start = self.model.start
         end = year + JANUARY
         if end < start:
-            raise InputError(f"The plan starts in {year}, before the model does. Start later.")
-        draws = self.simulator.first_draws(self.members)
+            raise InputError(
+                f"The model starts after {year}, so it has no people then. Start later."
+            )
+        if year > _KEPT_FROM and end - 1 >= start:
+            draws = self.initial_states(year - 1)
+            start = end - 1
+        else:
+            draws = self.simulator.first_draws(self.members)
         # An epidemic's first years need shorter steps than a plan does.
         edges = np.append(np.arange(start, end - 1e-9, 0.5), end)
         for first in range(0, len(edges) - 1, _PERIODS_IN_MEMORY):

@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hivjax.core.services import headroom
 from hivjax.data.parsing.units import Multiple
 from hivjax.errors import InputError
 from hivjax.funding.baseline import Baseline
 from hivjax.funding.budget import SpendingCaps
 from hivjax.funding.changes import scheduled
 from hivjax.funding.checks import lock_against_limit
-from hivjax.funding.dynamics import headroom
-from hivjax.text import upper
+from hivjax.funding.fields import MAX_MULTIPLE
+from hivjax.funding.payers import eligibility
+from hivjax.funding.programmes import EVERY_PROGRAMME
+from hivjax.text import listing, upper
 
 # So many times the money that would fill the room at today's price buys 99.5% of it.
 SATURATING = 3.0
@@ -39,21 +42,30 @@ class FeasibleSet:
     is_gradual: np.ndarray
 
     @classmethod
-    def within_budget(cls, baseline: Baseline, budget: SpendingCaps) -> "FeasibleSet":
+    def within_budget(
+        cls, baseline: Baseline, budget: SpendingCaps, usual: np.ndarray
+    ) -> "FeasibleSet":
+        """A plan does not choose the money of a programme with no effect, which has its `usual`."""
         low, high, room = _bounds(baseline)
         least = np.maximum(low, _slowest_fall(baseline, low))
         _refuse_least_above_budget(baseline, least, budget)
         unlimited = _unlimited_treatments(baseline, low, high)
-        floors, as_needed = _with_protection(baseline, budget, least, high, unlimited)
-        return cls._of(baseline, budget, np.maximum(low, floors), high, room, as_needed)
+        kept, as_needed = _with_protection(baseline, budget, least, high, unlimited)
+        is_passive = ~baseline.has_effect & ~baseline.protected
+        wanted = np.where(is_passive, usual.clip(kept, high), kept)
+        kept = kept + _affordable(baseline, budget, kept, wanted) * (wanted - kept)
+        low = np.where(baseline.protected | is_passive, kept, low)
+        return cls._of(baseline, budget, low, high, room, as_needed)
 
     @classmethod
-    def above_today(cls, baseline: Baseline) -> "FeasibleSet":
-        """Any money at all, with no programme cut."""
+    def without_budget(cls, baseline: Baseline, may_cut: bool) -> "FeasibleSet":
+        """Any money at all. Even if it may cut, what is protected or has no effect is kept."""
         low, high, room = _bounds(baseline)
         as_needed = _unlimited_treatments(baseline, low, high)
-        low = np.maximum(low, baseline.today.clip(max=high))
-        return cls._of(baseline, SpendingCaps.unlimited(baseline), low, high, room, as_needed)
+        is_kept = baseline.protected | baseline.treats | ~baseline.has_effect | (not may_cut)
+        low = np.maximum(low, is_kept * baseline.today.clip(max=high))
+        budget = SpendingCaps.of_one_pot(np.full(len(low), np.inf), baseline.today)
+        return cls._of(baseline, budget, low, high, room, as_needed)
 
     @classmethod
     def with_protection_alone(cls, baseline: Baseline, budget: SpendingCaps) -> "FeasibleSet":
@@ -75,10 +87,11 @@ class FeasibleSet:
         room: np.ndarray,
         as_needed: np.ndarray,
     ) -> "FeasibleSet":
-        high = np.where(as_needed, low, high)
+        is_chosen = ~as_needed & baseline.has_effect
+        high = np.where(is_chosen, high, low)
         # A new programme's first year is free, or it could never begin.
         has_begun = np.vstack([baseline.today[0] > 0, high[:-1] > 0])
-        is_gradual = has_begun & ~as_needed & bool(baseline.settings.max_change)
+        is_gradual = has_begun & is_chosen & bool(baseline.settings.max_change)
         found = cls(baseline, budget, low, high, room, as_needed, is_gradual)
         return found._within_reach() if is_gradual.any() else found
 
@@ -91,17 +104,22 @@ class FeasibleSet:
         low = np.where(self.as_needed, needed, self.low)
         return replace(self, low=low, high=np.where(self.as_needed, needed, self.high))
 
+    def holding(self, programmes: np.ndarray, spending: np.ndarray) -> "FeasibleSet":
+        """With the money of the `programmes` that are true fixed at some spending."""
+        low = np.where(programmes, spending, self.low)
+        return replace(self, low=low, high=np.where(programmes, spending, self.high))
+
     def trimmed(self, spending: np.ndarray) -> np.ndarray:
         """Within the bounds, and with any excess over a cap taken from what lies above them."""
         rows = []
         before = self.baseline.today[0]
-        for year, cap in enumerate(self.budget.caps):
+        for year in range(len(spending)):
             least, most = self._reach(year, before)
             least = least.clip(self.low[year], self.high[year])
             row = spending[year].clip(least, most.clip(self.low[year], self.high[year]))
             # The cap comes first, in case the fastest fall misses it by a search's tolerance.
             for floor in (least, self.low[year]):
-                row = floor + (row - floor) * _share_that_fits(floor.sum(), row.sum(), cap)
+                row = floor + (row - floor) * self.budget.pools.reached(year, floor, row)
             rows.append(before := row)
         least, most = (self.baseline.discounts @ np.sum(x, axis=1) for x in (self.low, rows))
         return self.low + (rows - self.low) * _share_that_fits(least, most, self.budget.total)
@@ -147,10 +165,9 @@ class FeasibleSet:
                 high[year - 1] = np.minimum(high[year - 1], highest)
 
         slack = _ROUNDING * self.baseline.today.sum()
-        least = low.sum(axis=1) - slack
-        is_over = (least > self.budget.caps).any() or (
-            self.baseline.discounts @ least > self.budget.total
-        )
+        members, caps = self.budget.pools
+        least = low @ members.T - slack
+        is_over = (least > caps).any() or self.baseline.discounts @ least[:, 0] > self.budget.total
         if is_over or (low > high + slack).any():
             raise InputError(
                 f"No plan can change by at most {self.max_change:.0%} a year and also keep to the "
@@ -158,11 +175,6 @@ class FeasibleSet:
                 "Raise max_change, or lift one of those."
             )
         return replace(self, low=low, high=np.maximum(low, high))
-
-
-def protected(baseline: Baseline) -> np.ndarray:
-    """By programme, whether it is protected."""
-    return np.array([each.protected for each in baseline.settings.programmes.values()])
 
 
 def _share_that_fits(least: float, most: float, cap: float) -> float:
@@ -180,10 +192,12 @@ def _bounds(baseline: Baseline) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     settings = baseline.settings
     today = baseline.today
     full = baseline.unit_costs * baseline.eligible
-    room = full * headroom(today / full, baseline.portfolio.saturation[: baseline.count])
+    room = full * headroom(today / full, baseline.costing.saturation)
+    room = room * baseline.has_effect
     low = baseline.is_open * _limits(baseline, "least", 0.0)
     most = _limits(baseline, "most", np.inf)
     useful = today + np.where(baseline.treats, 1, SATURATING) * room
+    useful = np.where(baseline.has_effect, useful, MAX_MULTIPLE * today)
     high = baseline.is_open * np.minimum(np.maximum(useful, low), most)
     locked = scheduled(baseline, settings.locked)
     slack = _ROUNDING * today.sum()
@@ -211,7 +225,7 @@ def _limits(baseline: Baseline, end: str, otherwise: float) -> np.ndarray:
 
 def _slowest_fall(baseline: Baseline, low: np.ndarray) -> np.ndarray:
     """The least that each programme can have come down to."""
-    kept = max(1 - (baseline.settings.max_change or 1), 0)
+    kept = max(1 - (baseline.settings.max_change or 1), 0) * baseline.has_effect
     path = [baseline.today[0]]
     for floor in low:
         path.append(np.maximum(floor, kept * path[-1]))
@@ -219,29 +233,38 @@ def _slowest_fall(baseline: Baseline, low: np.ndarray) -> np.ndarray:
 
 
 def _refuse_least_above_budget(baseline: Baseline, least: np.ndarray, budget: SpendingCaps) -> None:
-    caps, total, _ = budget
     settings = baseline.settings
-    needed = least.sum(axis=1)
-    short = np.flatnonzero(needed > caps * (1 + _ROUNDING))
-    if not short.size and baseline.discounts @ needed <= total * (1 + _ROUNDING):
+    members, caps = budget.pools
+    needed = least @ members.T
+    overall = baseline.discounts @ needed[:, 0]
+    short = np.argwhere(needed > caps * (1 + _ROUNDING) + _ROUNDING)
+    if not short.size and overall <= budget.total * (1 + _ROUNDING):
         return
-    year = short[0] if short.size else 0
+    year, pool = short[0] if short.size else (0, 0)
+    names = [name for name, x in zip(settings.programmes, members[pool], strict=True) if x]
     causes = [
         f"{name}'s least of {settings.written(each.least)}"
         for name, each in settings.programmes.items()
-        if each.least
+        if each.least and name in names
     ]
-    causes += [f"the lock on {change.programme}" for change in settings.locked]
+    locks = (x.programme for x in settings.locked if x.programme in (EVERY_PROGRAMME, *names))
+    causes += [f"the lock on {name}" for name in locks]
     causes += [f"a max_change of {settings.max_change:.0%} a year"] if settings.max_change else []
-    when, money, need = (
-        (f"In {settings.start + year}", caps[year], needed[year])
-        if short.size
-        else ("In all, discounted,", total, baseline.discounts @ needed)
-    )
+    if not short.size:
+        money = f"In all, discounted, the budget is {settings.written(budget.total)}"
+    elif pool == 0:
+        money = f"In {settings.start + year} the budget is {settings.written(caps[year, 0])}"
+    else:
+        may_pay = eligibility(settings) @ (members[pool] * least[year]) > 0
+        payers = [name for name, x in zip(settings.payer_names, may_pay, strict=True) if x]
+        money = (
+            f"In {settings.start + year} the payers who may fund these programmes "
+            f"({listing(payers) or 'none'}) have {settings.written(caps[year, pool])}"
+        )
+    need = settings.written(needed[year, pool] if short.size else overall)
     raise InputError(
-        f"{when} the budget is {settings.written(money)}, but the limits need "
-        f"{settings.written(need)}, because of {' and '.join(causes)}. Raise the budget, or "
-        "ease those limits."
+        f"{money}, but the limits need {need}, because of {' and '.join(causes)}. "
+        f"{'Widen may_fund' if pool else 'Raise the budget'}, or ease those limits."
     )
 
 
@@ -264,27 +287,20 @@ def _with_protection(
     Treatment keeps what it needs when all else is at its least, and the others keep today's money.
     In a year that cannot pay for that, they share alike whatever the other limits leave.
     """
-    caps, total, _ = budget
-    wanted = np.where(protected(baseline), np.minimum(baseline.today, high), 0)
-    as_needed = unlimited & protected(baseline)
+    wanted = np.maximum(least, baseline.protected * np.minimum(baseline.today, high))
+    as_needed = unlimited & baseline.protected
     if as_needed.any():
-        needed = baseline.needed(baseline.run(np.maximum(least, wanted), as_needed))
+        needed = baseline.needed(baseline.run(wanted, as_needed))
         wanted = np.where(as_needed, needed, wanted)
+    least = np.minimum(least, wanted)
+    shares = _affordable(baseline, budget, least, wanted)
+    return least + shares * (wanted - least), as_needed & (shares > 1 - _ROUNDING)
 
-    def floors(share: np.ndarray) -> np.ndarray:
-        return np.maximum(least, share[:, None] * wanted)
 
-    def largest(limit: np.ndarray, weights: np.ndarray, most: np.ndarray) -> np.ndarray:
-        """By bisection, the largest shares up to `most` at which the floors keep to the limit."""
-        below = np.zeros(len(limit))
-        above = np.ones(len(limit))
-        for _ in range(60):
-            middle = (below + above) / 2
-            fits = weights @ floors(middle * most).sum(axis=1) <= limit
-            below = np.where(fits, middle, below)
-            above = np.where(fits, above, middle)
-        return below * most
-
-    shares = largest(caps, np.eye(len(caps)), np.ones(len(caps)))
-    shares = largest(np.array([total]), baseline.discounts[None], shares)[:, None]
-    return shares * wanted, as_needed & (shares > 1 - _ROUNDING)
+def _affordable(
+    baseline: Baseline, budget: SpendingCaps, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """By year and programme, how far from `low` towards `high` the budget goes, from 0 to 1."""
+    shares = budget.pools.reached_by_year(low, high)
+    least, most = (baseline.discounts @ x.sum(axis=1) for x in (low, low + shares * (high - low)))
+    return shares * _share_that_fits(least, most, budget.total)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Annotated, Any
 
@@ -22,7 +23,17 @@ from hivjax.section import Section
 
 # No figure of these can be 0, so a 0 stands for an empty cell.
 _NEVER_ZERO = {"cost_low", "cost_high", "reported_total", "exchange_rate"}
-_NEVER_ZERO |= {"price_year", "first_year", "since"}
+_NEVER_ZERO |= {
+    "price_year",
+    "first_year",
+    "since",
+    "people_year",
+    "patients_year",
+    "reported_year",
+}
+_NEVER_ZERO |= {"former_unit_cost", "patients", "max_growth", "risk_ratio", "months_a_person"}
+# No budget is so many times today's.
+MAX_MULTIPLE = 10.0
 
 
 def _dumped(limit: float | Multiple) -> float | str:
@@ -36,6 +47,43 @@ def _caps(budget: object) -> float | dict[str, float] | None:
     if not isinstance(budget, Mapping):
         return units.read_budget(budget)
     return {str(units.read_year(year)): units.read_budget(cap) for year, cap in budget.items()}
+
+
+def _payers_sum(given: object) -> float | Multiple:
+    """A small number with no unit is a multiple of today's money."""
+    amount = units.read_limit(given)
+    if isinstance(amount, float) and amount <= MAX_MULTIPLE and units.unit_of(given) is None:
+        return Multiple(amount)
+    return amount
+
+
+def _payers_budget(budget: object) -> float | Multiple | dict[str, float | Multiple]:
+    if not isinstance(budget, Mapping):
+        return _payers_sum(budget)
+    return {str(units.read_year(year)): _payers_sum(cap) for year, cap in budget.items()}
+
+
+def _dumped_budget(budget: float | Multiple | dict[str, float | Multiple]) -> object:
+    if isinstance(budget, dict):
+        return {year: _dumped(cap) for year, cap in budget.items()}
+    return _dumped(budget)
+
+
+def _growth(given: object) -> float:
+    rate = units.read_number(given, "0.05 or -20%")
+    if not -1 <= rate <= 1:
+        advice = "" if units.unit_of(given) else f" {units.as_percent(rate)}"
+        raise InputError(f"growth is from -100% to 100% a year, not {given!r:.60}.{advice}")
+    return rate
+
+
+def _people(given: object) -> float:
+    """Such as 1300000, "1,300,000" or "1.3m"."""
+    text = str(given).strip()
+    with suppress(InputError):
+        if text[:1].isdigit() and not isinstance(given, bool):
+            return units.read_money(given)
+    raise InputError(f"{given!r:.60} is not a number of people. Write one such as 250000 or 1.3m.")
 
 
 def _weights(objective: object) -> object:
@@ -66,6 +114,13 @@ ExchangeRate = Annotated[float, Field(gt=0), BeforeValidator(units.read_exchange
 Limit = Annotated[float | Multiple, PlainValidator(units.read_limit), PlainSerializer(_dumped)]
 Budget = Annotated[float, BeforeValidator(units.read_budget)]
 Caps = Annotated[float | dict[str, float] | None, BeforeValidator(_caps)]
+PayersBudget = Annotated[
+    float | Multiple | dict[str, float | Multiple],
+    PlainValidator(_payers_budget),
+    PlainSerializer(_dumped_budget),
+]
+Growth = Annotated[float, BeforeValidator(_growth)]
+People = Annotated[float, BeforeValidator(_people)]
 Times = Annotated[float, BeforeValidator(units.read_multiple)]
 Share = Annotated[float, BeforeValidator(units.read_share)]
 Number = Annotated[float, Field(ge=0), BeforeValidator(units.read_number)]
@@ -77,6 +132,7 @@ Truth = Annotated[bool, BeforeValidator(units.read_truth)]
 Names = Annotated[list[str], BeforeValidator(units.read_list)]
 Groups = Annotated[list[str], BeforeValidator(_groups)]
 Weights = Annotated[dict[str, Number], BeforeValidator(_weights)]
+MoneyByName = dict[str, Money]
 SharesByName = Annotated[
     dict[str, Share], BeforeValidator(units.read_named), AfterValidator(_each_once)
 ]

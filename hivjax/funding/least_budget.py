@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 
 import jax
-import numpy as np
 
 from hivjax.errors import InputError
 from hivjax.funding import targets
@@ -16,7 +15,7 @@ from hivjax.funding.feasible import FeasibleSet
 from hivjax.funding.goals import Goal, Goals, WeightedSum, users_goal
 from hivjax.funding.need import Spending, protected_pro_rata, settled
 from hivjax.funding.outcomes import Outcomes
-from hivjax.funding.results import Plan, money_of
+from hivjax.funding.results import Plan, spending_of
 from hivjax.funding.search import FEASIBLE, Optimum
 from hivjax.funding.targets import Excess, Measure, Shortfall, YearlyTarget
 from hivjax.json_types import Json
@@ -53,13 +52,13 @@ def _plan(
     held_out_today = held_out.todays_outcomes(outputs)
     # Before the search, so that a function which fails on these draws is refused at once.
     judges = [_excess(held_out, each, outputs, held_out_today) for each in asked]
-    optimum, held_to = _cheapest(decision, excesses, outputs)
+    optimum, held_to = _cheapest(decision, excesses, outputs, today)
 
     money = optimum.spending.sum(axis=1)
     alike = held_out.today * (money / held_out.today.sum(axis=1))[:, None]
-    usual = decision.future(*protected_pro_rata(held_out, SpendingCaps(money, np.inf, alike)))
+    usual = decision.future(*protected_pro_rata(held_out, SpendingCaps.of_one_pot(money, alike)))
     plan = decision.judged(optimum, decision.goals.objective, alike, usual)
-    reached = held_out.outcomes(money_of(plan), optimum.program.feasible.as_needed, outputs)
+    reached = held_out.outcomes(*spending_of(plan), outputs)
     rows = [
         _described(held_out, each, judge, held_out_today, reached, is_reachable=kept is excess)
         for each, judge, excess, kept in zip(asked, judges, excesses, held_to, strict=True)
@@ -68,25 +67,24 @@ def _plan(
 
 
 def _cheapest(
-    decision: Decision, excesses: tuple[Excess, ...], outputs: tuple[str, ...]
+    decision: Decision, excesses: tuple[Excess, ...], outputs: tuple[str, ...], today: Outcomes
 ) -> tuple[Optimum, tuple[Excess, ...]]:
     """The least discounted spending that meets the targets, and those that it was held to.
 
     One that no money can meet gives way to nearly the best that money can do.
     """
     baseline = decision.training
-    feasible = FeasibleSet.above_today(decision.held_out)
-    least = Spending(feasible.low, feasible.as_needed)
+    feasible = FeasibleSet.without_budget(decision.held_out, decision.settings.targets_may_cut)
+    usual = Spending(baseline.today.clip(feasible.low, feasible.high), feasible.as_needed)
     shortfall = Goals(Shortfall(excesses), outputs=outputs)
-    nearest = decision.minimised(shortfall, feasible, feasible.high, least, _TASK)
+    nearest = decision.minimised(shortfall, feasible, feasible.high, usual, _TASK, may_swing=True)
     best = baseline.outcomes(nearest.spending, feasible.as_needed, outputs)
     is_out_of_reach = max(excess(best) for excess in excesses) > FEASIBLE
     if is_out_of_reach:
-        today = baseline.todays_outcomes(outputs)
         excesses = tuple(_eased(excess, best, today) for excess in excesses)
 
     goals = Goals(WeightedSum({"cost": baseline.discounts}), excesses, outputs)
-    found = decision.minimised(goals, feasible, feasible.low, least, _TASK)
+    found = decision.minimised(goals, feasible, usual.money, usual, _TASK)
     if is_out_of_reach and not nearest.evidence.converged:  # It may be within reach after all.
         found = found._replace(evidence=found.evidence._replace(converged=False))
     return found._replace(spending=settled(feasible, found.spending).money), excesses

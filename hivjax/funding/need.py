@@ -6,13 +6,15 @@ import numpy as np
 
 from hivjax.funding.baseline import Baseline
 from hivjax.funding.budget import SpendingCaps
-from hivjax.funding.feasible import FeasibleSet, protected
+from hivjax.funding.feasible import FeasibleSet
 
 # Treatment's need is settled once it moves by less than this share of a year's money.
 SETTLED = 1e-6
 MAX_SETTLING_RUNS = 12
 # A plan that leaves less than this share of a year's money unspent means to spend it all.
 _NEARLY_SPENT = 1e-3
+# Under earmarks, programmes with this many times less than the rest may have to take all the money.
+_AMPLE = 1e3
 
 
 class Spending(NamedTuple):
@@ -44,25 +46,22 @@ def settled(feasible: FeasibleSet, spending: np.ndarray) -> Spending:
         if np.abs(paid - before).max() < SETTLED * feasible.baseline.money:
             break
 
-    caps, total, _ = feasible.budget
+    pools, total, _ = feasible.budget
     discounts = feasible.baseline.discounts
     treatment = np.where(feasible.as_needed, paid, 0)
-    lacking = (paid.sum(axis=1) - caps).clip(0)
+    lacking = 1 - pools.reached_by_year(paid - treatment, paid)
     overall = max(discounts @ paid.sum(axis=1) - total, 0)
-    unpaid = np.maximum(
-        lacking / treatment.sum(axis=1).clip(1e-300),
-        overall / max(discounts @ treatment.sum(axis=1), 1e-300),
-    )[:, None]
+    unpaid = np.maximum(lacking, overall / max(discounts @ treatment.sum(axis=1), 1e-300))
     return Spending(paid - unpaid.clip(max=1) * treatment, feasible.as_needed & (unpaid < SETTLED))
 
 
 def protected_pro_rata(baseline: Baseline, budget: SpendingCaps) -> Spending:
     """The spending that keeps what is protected and scales the rest alike."""
     feasible = FeasibleSet.with_protection_alone(baseline, budget)
-    rest = np.where(protected(baseline), 0, budget.pro_rata)
+    rest = np.where(baseline.protected, 0, budget.pro_rata)
     # More than the budget holds, in the right proportions, so that trimming it spends all.
     money = np.where(np.isfinite(budget.caps), budget.caps, 0) + budget.pro_rata.sum(axis=1)
-    times = np.max(money / np.where(rest.any(axis=1), rest.sum(axis=1), np.inf))
+    times = _AMPLE * np.max(money / np.where(rest.any(axis=1), rest.sum(axis=1), np.inf))
     return settled(feasible, feasible.low + times * rest)
 
 

@@ -18,30 +18,23 @@ from jax import Array
 
 from hivjax.core.outputs import Quantity, outputs_of
 from hivjax.core.utils import Numbers, array_module, ratio
-from hivjax.funding.dynamics import MEAN, SUMS, TALLIES, Count, Supply
+from hivjax.funding.coverage import BILLED, MEAN, Supply
+from hivjax.funding.dynamics import SUMS, TALLIES, Count
 from hivjax.funding.epidemic import TerminalValue
-from hivjax.funding.portfolio import Portfolio, group_weights, padded
+from hivjax.funding.portfolio import Portfolio, group_weights
+from hivjax.funding.purchases import Prices, by_draw, quantities
 from hivjax.funding.simulator import Draws, Simulator, Trajectory
 
 Outcomes = dict[str, Array]
 """By name, an array of (draw, year)."""
 
 USUAL_TALLIES = tuple(name for name in TALLIES if name != "disability")
-USUAL = (*USUAL_TALLIES, "prevalence", "dalys", "later_dalys", "later_treated_years", "cost")
-
-
-class Prices(NamedTuple):
-    """What money buys.
-
-    Attributes:
-        today: By (period, programme), the money a year that keeps today's coverage.
-        unit_costs: By programme.
-        multipliers: By (draw, programme), what a dollar buys relative to the mean over draws.
-    """
-
-    today: Numbers
-    unit_costs: Numbers
-    multipliers: Numbers
+# Those served in a year, as the country would count them.
+SERVED = ("tests", "prep_users")
+_BY_GROUP = (*USUAL_TALLIES, "patients")
+USUAL = (*_BY_GROUP, *SERVED, "prevalence", "dalys", "later_dalys", "later_treated_years", "cost")
+# The one outcome that is by (draw, year, programme), and is given only when it is asked for.
+COSTS = "cost by programme"
 
 
 class Accounts(NamedTuple):
@@ -52,6 +45,8 @@ class Accounts(NamedTuple):
         discounts: By period.
         dalys_per_death: By group.
         todays_end: By (draw, cell), the state at the plan's end under today's spending.
+        counted_patients: By group, the patients that the country counts for each in the model.
+        served: For each of `SERVED`, what one person in each programme counts for.
     """
 
     lengths: Numbers
@@ -59,6 +54,8 @@ class Accounts(NamedTuple):
     dalys_per_death: Numbers
     terminal_value: TerminalValue
     todays_end: Numbers
+    counted_patients: Numbers
+    served: Mapping[str, Numbers]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,12 +63,11 @@ class OutcomeFunction:
     """Some draws' response to spending.
 
     Today's spending buys today's coverage in every draw. Doubt about a cost is doubt about how
-    many people a change in its money gains or loses.
+    many people a change in its money gains or loses, and about what a deep cut frees for others.
 
     Attributes:
         edges: The dates between which the periods run, on the model's clock.
-        reference: By (period, draw, moment, slot), the people whom a quantity of 1 serves.
-        effects: By (draw, slot).
+        supply: With nothing bought. Its `reference` is by period and draw, and the rest by draw.
         refinement: The solver's steps are so many times shorter than usual.
     """
 
@@ -79,8 +75,7 @@ class OutcomeFunction:
     draws: Draws
     edges: np.ndarray
     portfolio: Portfolio
-    reference: np.ndarray
-    effects: np.ndarray
+    supply: Supply
     prices: Prices
     accounts: Accounts
     refinement: int
@@ -97,18 +92,12 @@ class OutcomeFunction:
             outputs: Tallies for some strata, such as "deaths.women.15+", or the model's outputs.
         """
         counts = self._counts(outputs)
-        supply = self._supply(quantities(self.prices, spending), as_needed)
+        bought = quantities(self.prices, spending)
+        supply = with_purchases(self.portfolio, self.supply, bought, as_needed)
         run = self.simulator.run(
             self.draws, self.edges, self.portfolio, supply, self.refinement, counts
         )
         return self.of_run(run, spending, as_needed, outputs)
-
-    def stable_run(self, bought: Numbers, as_needed: Numbers | bool = False) -> Trajectory:
-        """The trajectory under some `quantities`, with shorter steps if need be. It is not pure."""
-        supply = self._supply(bought, as_needed)
-        return self.simulator.stable_run(
-            self.draws, self.edges, self.portfolio, supply, self.refinement
-        )
 
     def of_run(
         self,
@@ -121,6 +110,8 @@ class OutcomeFunction:
         strata = self._strata(outputs)
         is_free = np.broadcast_to(as_needed, self.prices.today.shape)
         found = _yearly(self.prices, self.accounts, run, spending, is_free, strata)
+        if COSTS not in outputs:
+            del found[COSTS]
         declared = self._quantities(outputs)
         if declared:
             counts = self._counts(outputs)
@@ -133,14 +124,17 @@ class OutcomeFunction:
             terminal_value=TerminalValue(*(each[rows] for each in self.accounts.terminal_value)),
             todays_end=self.accounts.todays_end[rows],
         )
-        return replace(
-            self,
-            draws=self.draws.take(rows),
-            reference=self.reference[:, rows],
-            effects=self.effects[rows],
-            prices=self.prices._replace(multipliers=self.prices.multipliers[rows]),
-            accounts=accounts,
+        supply = self.supply._replace(
+            reference=self.supply.reference[:, rows],
+            effect=self.supply.effect[rows],
+            coverage=self.supply.coverage[rows],
+            saturation=self.supply.saturation[rows],
         )
+        prices = self.prices._replace(
+            multipliers=self.prices.multipliers[rows], spending=self.prices.spending[rows]
+        )
+        draws = self.draws.take(rows)
+        return replace(self, draws=draws, supply=supply, prices=prices, accounts=accounts)
 
     def with_parameters(self, values: Mapping[str, Numbers]) -> Self:
         """The function with other values of the model's parameters from the plan's start.
@@ -176,13 +170,9 @@ class OutcomeFunction:
         keys = (key for key in outputs if key not in USUAL and _is_of_tally(key))
         return {key: group_weights(self.simulator.model, [key.partition(".")[2]]) for key in keys}
 
-    def _supply(self, bought: Numbers, as_needed: Numbers | bool) -> Supply:
-        funded = ~np.broadcast_to(as_needed, self.prices.today.shape)
-        return Supply(padded(bought), self.reference, self.effects, padded(funded)[:, None])
-
     def _quantities(self, outputs: Sequence[str]) -> dict[str, Quantity]:
         """Those of `outputs` that the model declares, and that no tally gives."""
-        keys = (key for key in outputs if key not in USUAL and not _is_of_tally(key))
+        keys = (key for key in outputs if key not in (*USUAL, COSTS) and not _is_of_tally(key))
         return {key: Quantity.of(self.simulator.model, key) for key in keys}
 
     def _counts(self, outputs: Sequence[str]) -> tuple[Count, ...]:
@@ -194,21 +184,15 @@ class OutcomeFunction:
         )
 
 
-@jax.jit
-def quantities(prices: Prices, spending: Numbers) -> Array:
-    """By (period, draw, programme), what spending buys, relative to today's.
-
-    For r times today's money and a multiplier m, that is 1 + m (r − 1) above today's, and
-    r / (m + (1 − m) r) below, which has the same slope at r = 1 and passes through 0.
-    A new programme's quantity is a number of people: m × money / unit cost.
-    """
-    today = prices.today[:, None]
-    multiplier = prices.multipliers
-    is_new = today == 0
-    relative = _by_draw(spending) / jnp.where(is_new, prices.unit_costs, today)
-    more = 1 + multiplier * (relative - 1)
-    less = relative / (multiplier + (1 - multiplier) * jnp.where(relative < 1, relative, 1))
-    return jnp.where(is_new, multiplier * relative, jnp.where(relative < 1, less, more))
+def with_purchases(
+    portfolio: Portfolio, supply: Supply, bought: Numbers, as_needed: Numbers | bool
+) -> Supply:
+    """With some `quantities`. `as_needed` broadcasts to (period, programme)."""
+    periods, _, programmes = bought.shape
+    funded = ~np.broadcast_to(as_needed, (periods, programmes))
+    return supply._replace(
+        quantity=portfolio.padded(bought), funded=portfolio.padded(funded)[:, None]
+    )
 
 
 def by_year(lengths: Numbers, tallies: Numbers, name: str) -> Numbers:
@@ -233,7 +217,8 @@ def _yearly(
     """
     lengths = accounts.lengths
     tallies = {name: run.tallies[:, :, at] for at, name in enumerate(TALLIES)}
-    found = {name: by_year(lengths, tallies[name].sum(axis=2), name) for name in USUAL_TALLIES}
+    tallies["patients"] = tallies["on_art"] * accounts.counted_patients
+    found = {name: by_year(lengths, tallies[name].sum(axis=2), name) for name in _BY_GROUP}
     for key, weights in strata.items():
         name = key.partition(".")[0]
         found[key] = by_year(lengths, tallies[name] @ weights, name)
@@ -246,9 +231,13 @@ def _yearly(
     for name, value in accounts.terminal_value._asdict().items():
         found[f"later_{name}"] = jnp.sum(value * change, axis=1, keepdims=True) * is_last_year
 
-    needed = prices.unit_costs * run.people[:, :, MEAN, : len(prices.unit_costs)]
-    money = jnp.where(as_needed[:, None], needed, _by_draw(spending))
-    found["cost"] = money.sum(axis=2).T @ lengths.T
+    people = run.people[..., : len(prices.unit_costs)]
+    for name, weights in accounts.served.items():
+        found[name] = jnp.einsum("yt,tdp,p->dy", lengths, people[:, :, MEAN], weights)
+    needed = prices.unit_costs * people[:, :, BILLED]
+    money = jnp.where(as_needed[:, None], needed, by_draw(spending))
+    found[COSTS] = jnp.einsum("yt,tdp->dyp", lengths, money)
+    found["cost"] = found[COSTS].sum(axis=2)
     return {name: jnp.asarray(value) for name, value in found.items()}
 
 
@@ -280,9 +269,5 @@ def _last_periods(lengths: Numbers) -> Numbers:
     return is_within & (is_within.cumsum(axis=1) == is_within.sum(axis=1, keepdims=True))
 
 
-def _by_draw(spending: Numbers) -> Numbers:
-    return spending[:, None] if spending.ndim == 2 else spending
-
-
 def _is_of_tally(key: str) -> bool:
-    return key.partition(".")[0] in USUAL_TALLIES
+    return key.partition(".")[0] in _BY_GROUP

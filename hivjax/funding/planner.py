@@ -18,12 +18,13 @@ from hivjax.core.backend.compile import outside_any_trace
 from hivjax.core.simulation import base_model
 from hivjax.core.utils import is_traced
 from hivjax.errors import InputError
-from hivjax.funding import analyses, checks, least_budget
+from hivjax.funding import additions, checks, least_budget, margin, variants
 from hivjax.funding.assumptions import assumptions, programme_table
 from hivjax.funding.baseline import Baseline
 from hivjax.funding.changes import scheduled, span, unmet_changes
 from hivjax.funding.decision import FINDING, TODAYS_BUDGET, Decision
 from hivjax.funding.goals import Goal, Goals, users_goal
+from hivjax.funding.past import baseline_of
 from hivjax.funding.results import Future, Plan, status_quo_of
 from hivjax.funding.revision import revised
 from hivjax.funding.search import check_optimiser
@@ -82,6 +83,7 @@ class Planner:
             progress: In place of this planner's.
             optimiser: In place of this planner's.
             settings: Such as `budget={2027: 0.7}` or `programmes={"art": {"unit_cost": 120}}`.
+                A new price changes what money buys, and leaves the budget as it is.
         """
         old = self._decision
         new = dataclasses.replace(
@@ -115,7 +117,9 @@ class Planner:
         `diagnoses`, `late_diagnoses`, `cost` and the discounted `dalys` are sums over a year.
         `plhiv`, `uninfected`, `know_status`, `on_art`, `suppressed` and `prevalence` stand at its
         end. `later_dalys` and `later_treated_years` are what follows the plan, beyond what would
-        follow today's spending, and are put in its last year. A draw that cannot be solved is NaN.
+        follow today's spending, and are put in its last year. `tests`, `prep_users` and, at a
+        year's end, `patients` are as the country would count them. A draw that cannot be solved is
+        NaN.
 
         Args:
             spending: Money, by (year, programme), in the order of `status_quo.spending`. A
@@ -181,7 +185,7 @@ class Planner:
         against today, `with_best_mix` is the best plan against the best with today's budget, and
         `better_mix_without_cut` is the latter against today.
         """
-        today = self._decision.held_out.today.sum(axis=1)
+        today = self._decision.held_out.todays_money.sum(axis=1)
         if np.all(self._decision.budget.pro_rata.sum(axis=1) >= today * (1 - 1e-9)):
             return None
         uncut = self.replace(**TODAYS_BUDGET).solve()
@@ -207,13 +211,13 @@ class Planner:
         baseline = decision.held_out
         status_quo = decision.status_quo
         if any(date % 1 for date in dates):
-            baseline = Baseline(
+            baseline = baseline_of(
                 decision.epidemic, settings, baseline.rows, baseline.seed, dates=dates
             )
             status_quo = status_quo_of(baseline)
         schedule = scheduled(baseline, asked)
-        as_needed = baseline.treats & ~schedule.is_given
-        run = baseline.outcomes.stable_run(schedule.quantities, as_needed)
+        as_needed = baseline.as_needed & ~schedule.is_given
+        run = baseline.run_with(schedule.quantities, as_needed)
         spending = np.where(as_needed, baseline.needed(run), schedule.spending)
         notes = (*checks.doubts_about(asked), *unmet_changes(baseline, schedule, run))
         return Future(baseline, spending, run, _status_quo=status_quo, _notes=notes)
@@ -221,8 +225,9 @@ class Planner:
     def least_budget(self, *goals: str | Goal, outputs: Sequence[str] = ()) -> Plan:
         """The least money that reaches some targets, with no programme cut.
 
-        The plan runs to the last target's year. Where no money reaches one, the plan comes near
-        the best that money can do, and its `targets` say so.
+        With the setting `targets_may_cut`, it also cuts any unprotected programme that does not
+        serve them. The plan runs to the last target's year. Where no money reaches one, the plan
+        comes near the best that money can do, and its `targets` say so.
 
         Args:
             goals: Such as "95-95-95@2030", "aware.men>=0.9" or "hiv_deaths<=0.5x@2035". Or a JAX
@@ -231,34 +236,63 @@ class Planner:
         """
         return least_budget.plan_for(self._decision, goals, _names(outputs))
 
+    def above(self, share: float | str) -> list[Json]:
+        """Additions to the best plan, the most cost-effective first, as JSON.
+
+        Each only adds to those before it. Its `spending` is over all years, and includes any ART
+        that it calls for. Its `dalys`, `infections` and `deaths` are the means that it averts. With
+        a `request_payer`, all are programmes that it may fund.
+
+        Args:
+            share: They add up to at most this share of the plan's cost, such as 0.2 or "20%".
+        """
+        checked = revised(self._decision.settings, {"above": share}).above
+        if checked is None:
+            raise InputError("Give a share of the plan's cost, such as 0.2 or 20%.")
+        return additions.above(self._decision, self._decision.plan, checked)
+
     def marginal(self) -> pd.DataFrame:
         """At today's spending, each programme's cost per DALY for a little more, best first.
 
         The cost is net of the treatment that it adds or spares, and both are discounted.
-        `probability_deserves_more` is the share of draws in which it does more with a dollar than
-        the unprotected programmes do on average. More money for ART alone buys nothing, so its
-        figures are those of its last dollars, and that share is 0.
+        `probability_deserves_more` is the share of draws in which its next dollar does more for the
+        objective than the best plan's last dollar, at this budget. More money for ART alone buys
+        nothing, so its figures are those of its last dollars, and that share is 0.
         """
         self._decision.progress("Ranking the programmes", 0.0)
-        return analyses.marginal(self._decision.held_out)
+        return margin.marginal(self._decision)
+
+    def worth_checking(self) -> list[Json]:
+        """The costs, coverages and effects that it would pay to know, best first, as JSON.
+
+        Each `value` is roughly what a plan would gain by that knowledge, in the objective's units.
+        """
+        return margin.worth_checking(self._decision)
+
+    def robustness(self) -> list[Json]:
+        """The best plan as given, and under a few other sets of assumptions, as JSON.
+
+        Each has what it averts, and `verdicts` on the programmes, as in `cost_variants`.
+        """
+        return variants.robustness(self._decision)
 
     def entry_prices(self) -> dict[str, float | None]:
         """For each new programme, the unit cost below which it enters the best plan.
 
         None means that the limits leave no money for it at any price.
         """
-        return analyses.entry_prices(self._decision)
+        return margin.entry_prices(self._decision)
 
     def price_of_limits(self) -> list[Json]:
         """For each limit, what the best plan without it averts beyond the best plan, as JSON."""
-        return analyses.price_of_limits(self._decision)
+        return variants.price_of_limits(self._decision)
 
     def cost_variants(self) -> pd.DataFrame:
         """The best plan with each unit cost halved and doubled in turn.
 
         A programme's `verdict` is whether it gets more or less than `protected_pro_rata` gives it.
         """
-        return analyses.cost_variants(self._decision)
+        return variants.cost_variants(self._decision)
 
     def sweep(
         self,

@@ -1,74 +1,93 @@
 """A study's programmes, checked against a model and laid out as arrays."""
 
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy.special import ndtri
 
 from hivjax.core.model import strata_of
-from hivjax.core.services import ServiceModel
+from hivjax.core.services import Service, ServiceModel
 from hivjax.core.strata import Strata
 from hivjax.core.utils import Numbers, array_module
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding.programmes import ProgrammeSection
 from hivjax.section import Mistake, refuse
 
-# Arrays hold a multiple of so many programmes, so that one more or fewer compiles nothing new.
+# Arrays hold a multiple of so many slots, so that one more or fewer compiles nothing new.
 PADDING = 16
-MEASURED = -1.0
-_Z95 = float(ndtri(0.975))
+
+AnyNumbers = TypeVar("AnyNumbers", bound=Numbers)
 
 
 class Portfolio(NamedTuple):
-    """By programme. Those that only pad the arrays are for nobody.
+    """By slot: the programmes, then their further effects, and then padding that is for nobody.
 
     Attributes:
-        weights: Of (programme, group): the share of each group that it is for.
+        weights: Of (slot, group): the share of each group that it is for.
         service: Its place among the model's services.
-        coverage: Today's, or `MEASURED` where the model knows it.
-        order: The programmes by service, and within a service the strongest first.
+        treats, saves: 1 if its service acts so.
+        source: The slot whose coverage it has, which for a programme is its own.
+        carrier: The slot of the programme that it requires.
+        dependence: The share of its reach that depends on that one, or 0 if it requires none.
+        order: The slots by service, and within a service the strongest first.
     """
 
     weights: Numbers
     service: Numbers
     treats: Numbers
-    coverage: Numbers
-    saturation: Numbers
+    saves: Numbers
+    risk_ratio: Numbers
+    source: Numbers
+    carrier: Numbers
+    dependence: Numbers
     order: Numbers
 
     @classmethod
     def of(cls, model: ServiceModel, programmes: Mapping[str, ProgrammeSection]) -> "Portfolio":
         refuse(mistakes(model, programmes))
+        names = list(programmes)
         each = list(programmes.values())
-        names = list(model.services)
-        weights = np.array([group_weights(model, one.groups) for one in each])
-        treats = np.array([model.services[one.service].acts == "treats" for one in each])
-        service = padded([names.index(one.service) for one in each]).astype(np.int32)
+        actions = [(at, one.service, one.effect) for at, one in enumerate(each)]
+        actions += [(at, *also) for at, one in enumerate(each) for also in one.also.items()]
+        sources, services, effects = zip(*actions, strict=True)
+
+        empty = cls.empty(slots_for(programmes), len(model.groups))
+        padded = empty.padded
+        acts = np.array([model.services[name].acts for name in services])
+        service = padded(np.array([list(model.services).index(x) for x in services], np.int32))
+        carriers = [names.index(one.requires) if one.requires else 0 for one in each]
         return cls(
-            padded(weights.T).T,
-            service,
-            padded(1.0 * treats),
-            padded([MEASURED if one.coverage is None else one.coverage for one in each]),
-            padded([one.saturation for one in each]),
-            np.lexsort((-padded([one.effect for one in each]), service)).astype(np.int32),
+            weights=padded(np.array([group_weights(model, each[at].groups) for at in sources]).T).T,
+            service=service,
+            treats=padded(1.0 * (acts == "treats")),
+            saves=padded(1.0 * (acts == "saves")),
+            risk_ratio=padded(np.array([each[at].risk_ratio for at in sources])),
+            source=np.append(sources, empty.source[len(sources) :]).astype(np.int32),
+            carrier=padded(np.array(carriers, np.int32)),
+            dependence=padded(np.array([x.requires_share if x.requires else 0.0 for x in each])),
+            order=np.lexsort((-padded(np.array(effects)), service)).astype(np.int32),
         )
 
     @classmethod
     def empty(cls, slots: int, groups: int) -> "Portfolio":
         """Programmes that are all for nobody."""
         zeros = np.zeros(slots)
-        places = np.zeros(slots, np.int32)
-        return cls(np.zeros((slots, groups)), places, zeros, zeros, zeros, places)
+        first = np.zeros(slots, np.int32)
+        places = np.arange(slots, dtype=np.int32)
+        weights = np.zeros((slots, groups))
+        return cls(weights, first, zeros, zeros, zeros, places, first, zeros, places)
+
+    def padded(self, by_programme: AnyNumbers) -> AnyNumbers:
+        """With zeros added along the last axis, to fill the slots."""
+        lacking = len(self.service) - by_programme.shape[-1]
+        widths = [(0, 0)] * (by_programme.ndim - 1) + [(0, lacking)]
+        return array_module(by_programme).pad(by_programme, widths)
 
 
-def padded(by_programme: Any) -> Any:
-    """With zeros added along the last axis."""
-    xp = array_module(by_programme)
-    array = xp.asarray(by_programme)
-    return xp.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % PADDING)])
+def slots_for(programmes: Mapping[str, ProgrammeSection]) -> int:
+    used = sum(1 + len(one.also) for one in programmes.values())
+    return used + -used % PADDING
 
 
 def group_weights(model: ServiceModel, chosen: Sequence[str]) -> np.ndarray:
@@ -81,30 +100,6 @@ def _group_weights(strata: Strata, chosen: tuple[str, ...]) -> np.ndarray:
     cells = [strata.select(strata.parse(text))[0] for text in chosen]
     everybody = np.ones(len(strata.cells))
     return strata.by_group(np.max(cells or [everybody], axis=0)) / strata.by_group(everybody)
-
-
-def drawn(
-    programmes: Mapping[str, ProgrammeSection], count: int, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """By draw and programme: the effect, and what a dollar buys relative to the mean over draws.
-
-    It is a Latin hypercube, in which a programme's draws do not depend on the others.
-    """
-    normal = ndtri((np.arange(count) + 0.5) / count)
-
-    def around(name: str, low: float, middle: float, high: float) -> np.ndarray:
-        z = np.random.default_rng([seed, zlib.crc32(name.encode())]).permutation(normal) / _Z95
-        return middle + z * np.where(z > 0, high - middle, middle - low)
-
-    effects = []
-    multipliers = []
-    for name, one in programmes.items():
-        low, high = (one.effect if x is None else x for x in (one.effect_low, one.effect_high))
-        effects.append(around(f"{name} effect", low, one.effect, high).clip(0, max(high, 1)))
-        costs = np.log([x or one.unit_cost for x in (one.cost_low, one.unit_cost, one.cost_high)])
-        multiplier = np.exp(-around(f"{name} cost", *costs))
-        multipliers.append(multiplier / multiplier.mean())
-    return np.transpose(effects), np.transpose(multipliers)
 
 
 def mistakes(model: ServiceModel, programmes: Mapping[str, ProgrammeSection]) -> Iterator[Mistake]:
@@ -135,7 +130,7 @@ def doubts(model: ServiceModel, programmes: Mapping[str, ProgrammeSection]) -> I
         if acts == "treats" and "protected" not in programme.model_fields_set:
             yield f"{name} is not protected, so a plan may take people off ART. Set protected."
         has_no_range = programme.effect_low is None and programme.effect_high is None
-        if acts in ("lowers", "raises") and programme.effect == 1 and has_no_range:
+        if acts in ("lowers", "raises", "saves") and programme.effect == 1 and has_no_range:
             yield (
                 f"{name} has an effect of 100%, which is what an empty effect means. Give its "
                 "effect, or a range about it."
@@ -154,16 +149,19 @@ def _faults(
         yield "service", str(unknown_name("service", programme.service, model.services))
         return
     service = model.services[programme.service]
-    if programme.coverage is None and not service.measured:
-        yield "coverage", "give its coverage today, which is 0 if it is new."
+    if service.acts == "nothing":
+        yield from _faults_without_effect(programme, others)
+        return
+    yield from _faults_in_todays_figures(programme, service)
+    yield from _faults_in_links(model, programme, others)
     if programme.coverage is not None and service.acts == "treats":
         yield "coverage", "its coverage today comes from the fit. Leave that out."
-    if programme.coverage and service.acts == "adds":
+    if (programme.coverage or programme.people) and service.acts == "adds":
         yield "coverage", "the fit holds none of this service, so its coverage today is 0."
     if programme.first_year and programme.coverage != 0:
         yield "first_year", "only a new programme, whose coverage is 0, has a first_year."
     for key in ("effect", "effect_high"):
-        if service.acts == "lowers" and (getattr(programme, key) or 0) > 1:
+        if service.acts in ("lowers", "saves") and (getattr(programme, key) or 0) > 1:
             yield key, "an effect above 1 would make a risk negative. Write 80% as 0.8."
     alike = [one for one in others.values() if one.service == programme.service]
     if service.acts == "supplies" and not any(one.coverage != 0 and one.effect for one in alike):
@@ -172,6 +170,45 @@ def _faults(
             "its effect is relative to today's service, so some programme for "
             f"{programme.service} needs a coverage and an effect above 0.",
         )
+
+
+def _faults_in_todays_figures(
+    programme: ProgrammeSection, service: Service
+) -> Iterator[tuple[str, str]]:
+    """Any two of the people served, the spending and the unit cost give the third."""
+    has_volume = service.measured or bool(programme.people) or programme.coverage is not None
+    if not (has_volume or programme.spending):
+        yield "coverage", "give its people, spending or coverage today. A new one's coverage is 0."
+    if programme.unit_cost is None and not (has_volume and programme.spending):
+        yield "unit_cost", "give its unit cost, or both its spending and the people it serves."
+
+
+def _faults_without_effect(
+    programme: ProgrammeSection, others: Mapping[str, ProgrammeSection]
+) -> Iterator[tuple[str, str]]:
+    for key in ("unit_cost", "people", "coverage", "target_coverage", "requires", "also"):
+        if getattr(programme, key):
+            yield key, "a programme with no effect has spending alone. Leave this out."
+    alike = (one for one in others.values() if one.service == programme.service)
+    if programme.spending is None and sum(one.spending is None for one in alike) > 1:
+        yield "spending", "give it. Only one programme can be the rest of reported_total."
+
+
+def _faults_in_links(
+    model: ServiceModel, programme: ProgrammeSection, others: Mapping[str, ProgrammeSection]
+) -> Iterator[tuple[str, str]]:
+    """In what it requires, and in its further effects."""
+    on_rates = [name for name, x in model.services.items() if x.acts in ("lowers", "raises")]
+    for name, effect in programme.also.items():
+        if name not in on_rates:
+            yield "also", str(unknown_name("service with a rate", name, on_rates))
+        elif effect > 1 and model.services[name].acts == "lowers":
+            yield "also", "an effect above 1 would make a risk negative. Write 80% as 0.8."
+    carrier = others.get(programme.requires or "")
+    for key, one in (("also", programme), ("requires", programme), ("requires", carrier)):
+        service = one and model.services.get(one.service)
+        if getattr(programme, key) and service and service.acts in ("treats", "saves", "nothing"):
+            yield key, "this is not for ART, its delivery, or spending with no effect."
 
 
 def reaches_nobody(programme: ProgrammeSection) -> str:

@@ -11,10 +11,12 @@ import pandas as pd
 
 from hivjax import comparing
 from hivjax.comparing import Interval, as_json
-from hivjax.funding import checks
+from hivjax.funding import checks, request
 from hivjax.funding.baseline import Baseline
-from hivjax.funding.dynamics import ELIGIBLE, FIRST, MEAN, TALLIES
+from hivjax.funding.coverage import ELIGIBLE, FIRST, MEAN
+from hivjax.funding.dynamics import TALLIES
 from hivjax.funding.goals import harms
+from hivjax.funding.need import Spending
 from hivjax.funding.outcomes import USUAL_TALLIES
 from hivjax.funding.search import MAX_SOLVER_ERROR, PlanEvidence
 from hivjax.funding.simulator import Trajectory
@@ -62,6 +64,7 @@ class Future:
         """
         groups = self._baseline.epidemic.groups.values()
         keys = [f"{harm}.{strata}" for strata in groups for harm in _BY_GROUP]
+        keys += request.counted_outputs(self._baseline).values()
         found = self._baseline.outcomes.of_run(self._run, self._spending, outputs=keys)
         return jax.device_get(found)
 
@@ -104,20 +107,34 @@ class Future:
         }
 
     def to_pandas(self) -> pd.DataFrame:
-        """A row for each year and programme: its money, and the mean number of people served."""
+        """A row for each year and programme: its money, and the mean number of people served.
+
+        `used` is what those people cost. It differs from ART's money where places go unfilled.
+        """
         settings = self._baseline.settings
+        counted = self._baseline.costing.counted
         columns = {}
         for prefix, future in (("", self), ("status_quo_", self.status_quo)):
             people = np.asarray(future._run.people)[..., : self._baseline.count].mean(axis=1)
             columns[f"{prefix}spending"] = self._baseline.lengths @ future._spending
-            columns[f"{prefix}people"] = self._baseline.lengths @ people[:, MEAN]
+            columns[f"{prefix}people"] = self._baseline.lengths @ people[:, MEAN] * counted
             columns[f"{prefix}coverage"] = self._baseline.lengths @ (
                 people[:, FIRST] / people[:, ELIGIBLE]
             )
+        used = np.where(self._baseline.has_effect, self._baseline.needed(self._run), self._spending)
+        columns["used"] = self._baseline.lengths @ used
         index = pd.MultiIndex.from_product(
             [settings.calendar, settings.programmes], names=["year", "programme"]
         )
         return pd.DataFrame({k: v.ravel() for k, v in columns.items()}, index).reset_index()
+
+    def performance_framework(self) -> pd.DataFrame:
+        """What a grant would count in each year: the mean, the median and a 95% interval.
+
+        The indicators are `on_art` at the year's end by sex and age, in the country's own count;
+        `tests`; `prep_users`; `infections`; `deaths`; and the three shares of 95-95-95.
+        """
+        return request.performance_framework(self._baseline, self.outcomes)
 
     def to_dict(self) -> Json:
         """As JSON."""
@@ -150,7 +167,8 @@ class Future:
     @property
     def _warnings(self) -> list[str]:
         """Of what was asked, and then of the fit."""
-        doubts = checks.doubts(self._baseline.settings)
+        settings = self._baseline.settings
+        doubts = *checks.doubts(settings), *self._baseline.costing.doubts(settings)
         return list(
             dict.fromkeys([*self._unmet, *doubts, *self._baseline.epidemic.members.warnings])
         )
@@ -232,6 +250,8 @@ class Plan(Future):
         targets: For the least budget, each target beside what is reached.
         protected_pro_rata: The same money, with protected programmes kept and the rest scaled
             alike. It is what a plan must beat.
+        silent: The programmes on which the evidence is silent. A large move of their money would
+            gain under 1%, so they stay as in `protected_pro_rata`.
     """
 
     pro_rata: Future
@@ -240,7 +260,31 @@ class Plan(Future):
     evidence: PlanEvidence
     targets: list[Json] = field(default_factory=list)
     protected_pro_rata: Future = field(kw_only=True)
+    silent: tuple[str, ...] = field(default=(), kw_only=True)
     _is_held_back: bool = field(default=False, kw_only=True)
+    _as_needed: np.ndarray | bool = field(default=False, kw_only=True)
+    # Each payer's money by (year, payer, programme). The least money for a target is no payer's.
+    _by_payer: np.ndarray | None = field(default=None, kw_only=True)
+
+    def payer_years(self) -> pd.DataFrame:
+        """Who pays for what: a row for each year, payer and programme.
+
+        Each payer keeps as near to what it pays for today as the plan and its `may_fund` allow.
+        """
+        if self._by_payer is None:
+            return pd.DataFrame(columns=["year", "payer", "programme", "spending"])
+        return request.payer_years(self._baseline, self._by_payer, self._spending)
+
+    def gaps(self) -> pd.DataFrame:
+        """A row for each year and programme: its `need`, its `spending` and the `gap` between.
+
+        The need is the cost of its `target_coverage`, or else of keeping today's. ART's is that of
+        all who seek it under this plan.
+        """
+        baseline = self._baseline
+        is_short = (baseline.treats & ~np.asarray(self._as_needed)).any()
+        run = baseline.run(self._spending, baseline.treats) if is_short else self._run
+        return request.gaps(baseline, self._spending, baseline.needed(run))
 
     @property
     def warnings(self) -> list[str]:
@@ -268,7 +312,13 @@ class Plan(Future):
             "controls": list(settings.programmes),
             "periods": list(settings.calendar),
             "budget": self.budget,
+            "todays_money": float(self._baseline.todays_money.sum()),
             "objective": self.objective,
+            "silent": list(self.silent),
+            "payer_money": self._payer_money(),
+            "payer_years": self.payer_years().to_dict("records"),
+            "gaps": self.gaps().to_dict("records"),
+            "performance_framework": self.performance_framework().to_dict("records"),
             "protected_pro_rata": _as_comparator(self.protected_pro_rata),
             "over_protected_pro_rata": self.compared_with(self.protected_pro_rata),
             "pro_rata": _as_comparator(self.pro_rata),
@@ -282,6 +332,11 @@ class Plan(Future):
             "warnings": self.warnings,
         }
 
+    def _payer_money(self) -> dict[str, list[float]]:
+        if self._by_payer is None:
+            return {}
+        return request.payer_money(self._baseline, self._by_payer)
+
 
 def status_quo_of(baseline: Baseline) -> Future:
     return Future(baseline, baseline.today, baseline.projection)
@@ -293,9 +348,8 @@ def future_of(
     return Future(baseline, spending, baseline.run(spending, as_needed), _status_quo=status_quo)
 
 
-def money_of(future: Future) -> np.ndarray:
-    """Its spending, by (year, programme)."""
-    return np.column_stack([*future.spending.values()])
+def spending_of(plan: Plan) -> Spending:
+    return Spending(plan._spending, np.broadcast_to(plan._as_needed, plan._spending.shape))
 
 
 def _as_comparator(future: Future) -> Json:

@@ -65,6 +65,7 @@ class Optimum(NamedTuple):
     Attributes:
         rows: The program's values there.
         multipliers: By row, in the objective's own units.
+        silent: The programmes that were held as usual, since a large move gained too little.
     """
 
     program: PlanProgram
@@ -72,6 +73,7 @@ class Optimum(NamedTuple):
     rows: np.ndarray
     multipliers: np.ndarray
     evidence: PlanEvidence
+    silent: tuple[str, ...] = ()
 
 
 def check_optimiser(name: str) -> str:
@@ -86,11 +88,15 @@ def minimise(
     usual: float,
     optimiser: str,
     report: Callable[[float], None],
+    is_steady: bool,
+    multipliers: np.ndarray | None = None,
 ) -> Optimum:
     """Search from some spending, in rounds, between which treatment's need is corrected.
 
     Args:
         usual: The objective without a plan, from which the gain is measured.
+        is_steady: Whether to charge for `Steadiness`, at the worth of a dollar after a rough round.
+        multipliers: Those of a like search, to begin with.
     """
     x = program.point(spending)
     program = program.corrected(x)
@@ -101,6 +107,10 @@ def minimise(
         evidence = PlanEvidence(is_sound, 0, violation, OPTIMISERS[optimiser])
         return Optimum(program, program.spending(x), values, start.weights, evidence)
 
+    if multipliers is not None and len(multipliers) == len(values):
+        start = start._replace(multipliers=multipliers * start.scale[0] / start.scale)
+    if is_steady and not program.steadiness.worth:
+        program = program.charging(1 / (start.scale[0] * program.feasible.baseline.money))
     steps = itertools.count(1)
 
     def on_step() -> None:
@@ -109,12 +119,16 @@ def minimise(
     for _ in range(MAX_ROUNDS):
         start = _searched(program, start, optimiser, on_step)
         program = program.corrected(start.x)
+        slope = None
+        if is_steady and multipliers is None and start.optimality == _ROUGH_GAP:
+            slope = _slope_at(program, start)
+            program = program.charging(slope / program.feasible.baseline.money)
         values, gain, gap = _judged(program, start)
         violation = float(values[1:].max(initial=0.0))
         converged = bool(gap <= MAX_GAP * gain and violation <= FEASIBLE)
         # Only a gain at its floor makes the verdict rest on the objective's scale.
         if gain == _LEAST_GAIN:
-            slope = _typical_slope(program, jax.vjp(program, start.x)[1], len(values))
+            slope = _slope_at(program, start) if slope is None else slope
             if slope == 0 and np.array_equal(start.x, x):  # No search can follow a flat objective.
                 converged = False
                 break
@@ -129,8 +143,8 @@ def minimise(
     evidence = PlanEvidence(
         converged, next(steps) - 1, violation, OPTIMISERS[optimiser], gap / gain
     )
-    multipliers = start.multipliers * start.scale / start.scale[0]
-    return Optimum(program, program.spending(start.x), values, multipliers, evidence)
+    found = start.multipliers * start.scale / start.scale[0]
+    return Optimum(program, program.spending(start.x), values, found, evidence)
 
 
 def solver_error(outcomes: OutcomeFunction, spending: Spending, coarse: Outcomes) -> float:
@@ -175,6 +189,12 @@ def _first_start(
         reach=_REACH * program.scaling,
     )
     return start, np.asarray(values)
+
+
+def _slope_at(program: PlanProgram, at: auglag.Start) -> float:
+    """`_typical_slope` of the objective alone, with no charge for steadiness."""
+    plain = program.charging(0.0)
+    return _typical_slope(plain, jax.vjp(plain, at.x)[1], len(at.weights))
 
 
 def _typical_slope(program: PlanProgram, pull_back: PullBack, rows: int) -> float:

@@ -19,7 +19,8 @@ from hivjax.core.services import ServiceModel
 from hivjax.core.solvers import FixedSteps, Solver, SplitSteps, solver_named
 from hivjax.core.utils import Numbers, array_module
 from hivjax.errors import InputError
-from hivjax.funding.dynamics import TALLIES, Count, Supply, advance, nobody_waiting
+from hivjax.funding.coverage import BILLED, MOMENTS, Supply
+from hivjax.funding.dynamics import TALLIES, Count, advance, nobody_waiting
 from hivjax.funding.portfolio import Portfolio
 
 STEPS_A_PERIOD = 2
@@ -87,7 +88,7 @@ class Simulator:
 
         draw = self._draws(*jax.tree.map(lambda x: x[None], (_constants(model), self._state)))
         arguments = _arguments(draw, np.arange(2.0), self.no_programmes, Supply.unfunded(), 1)
-        shapes = (len(TALLIES), len(model.groups)), (4, slots), (0,)
+        shapes = (len(TALLIES), len(model.groups)), (MOMENTS, slots), (0,)
         results = tuple(np.zeros((1, 1, *shape)) for shape in shapes)
         self._scan(1, ()).compile(*arguments, results)
 
@@ -202,9 +203,11 @@ def _arguments(
     spans = spread(np.column_stack([edges[:-1], edges[1:]])[:, None], 2)
     given = Supply(
         quantity=None,
-        reference=spread(supply.reference, 3, slots),
+        reference=spread(supply.reference, BILLED, slots),
         effect=spread(supply.effect, slots),
         funded=spread(supply.funded, slots),
+        coverage=spread(supply.coverage, slots),
+        saturation=spread(supply.saturation, slots),
     )
     carry = draws.state, draws.waiting
     variables = Variables(draws.parameters, carry, spread(supply.quantity, slots))

@@ -102,7 +102,7 @@ class SpendingSolver:
         self.horizon = f"{baseline.settings!r}, seed {baseline.seed}"
 
         self._cells = _cells_by_column(Columns(baseline), columns)
-        self._as_needed = baseline.treats & ~np.any([*self._cells.values()], axis=0)
+        self._as_needed = baseline.as_needed & ~np.any([*self._cells.values()], axis=0)
         self._ranges = np.array([self._range(name) for name in columns])
         problems = (
             f"{name} must be a number of 0 or more"

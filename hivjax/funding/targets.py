@@ -13,6 +13,7 @@ from hivjax.core.utils import Numbers
 from hivjax.data.parsing.targets import read_target
 from hivjax.errors import InputError, unknown_name
 from hivjax.funding.goals import Goal
+from hivjax.funding.outcomes import SERVED
 from hivjax.funding.settings import Settings
 
 # Each measure's tally, and any that it is divided by.
@@ -25,6 +26,9 @@ MEASURES = {
     "incidence": ("infections", "uninfected"),
     "new_infections": ("infections", None),
     "hiv_deaths": ("deaths", None),
+    "on_art": ("patients", None),
+    "tests": ("tests", None),
+    "prep_users": ("prep_users", None),
 }
 _ALIASES = {"infections": "new_infections", "deaths": "hiv_deaths"}
 _CASCADE = re.compile(r"\s*(\d\d)-(\d\d)-(\d\d)\s*(?:@\s*(\d+)\s*)?")
@@ -117,6 +121,8 @@ def parsed(text: str, settings: Settings) -> list[YearlyTarget]:
         raise unknown_name("target", name, MEASURES)
     if not settings.start <= year < settings.start + 50:
         raise InputError(f"The target '{text}' needs a year within 50 from {settings.start} on.")
+    if groups and measure in SERVED:
+        raise InputError(f"{measure} are not counted by group. Leave '.{groups}' out.")
     level = one.level
     is_share = bool(MEASURES[measure][1])
     # A count has no percent of its own, so that is of the first year's.

@@ -10,17 +10,12 @@ import pandas as pd
 
 from hivjax.report import futures
 from hivjax.report.futures import Answer
+from hivjax.report.request import COUNTS, SHARES
 from hivjax.report.wording import change, lower, number
 from hivjax.text import words
 
 if TYPE_CHECKING:
     from hivjax.report.funding import Funding
-
-MEASURES = {
-    "aware": "People with HIV who know it",
-    "art_among_aware": "On ART, of those who know",
-    "suppression_on_art": "Suppressed, of those on ART",
-}
 
 
 @dataclass(frozen=True)
@@ -32,7 +27,7 @@ class Analyses:
     def cost_per_daly(self, row: Answer) -> str:
         cost = row["cost_per_daly"]
         if cost is None:
-            return "No gain"
+            return "Saves money" if row.get("net_cost", 0) < 0 else "No gain"
         return "Saves money" if cost < 0 else self.funding.rounded(cost)
 
     def is_last_dollar(self, row: Answer) -> bool:
@@ -96,7 +91,7 @@ class Analyses:
         extra = plan["cost"] - plan["status_quo"]["cost"]
         years = len(plan["years"])
         missed = not all(target["reachable"] for target in plan["targets"])
-        if extra < 1 and not missed:
+        if abs(extra) < 1e-4 * plan["cost"] and not missed:
             return "Today's spending reaches it."
         if not missed:
             aim = "Reaching it"
@@ -104,16 +99,17 @@ class Analyses:
             aim = "No money reaches it with these programmes. Coming near the best that they can do"
         else:
             aim = "The search did not converge, and did not reach it. Coming as near as it did"
+        side, kind = ("more", "rise") if extra > 0 else ("less", "fall")
         return (
-            f"{aim} takes {self.funding.money(extra / years)} a year more than today over "
-            f"{futures.span(plan)}, a rise of {extra / plan['status_quo']['cost']:.0%}. That "
-            f"{self.funding.effect(plan)}."
+            f"{aim} takes {self.funding.money(abs(extra) / years)} a year {side} than today over "
+            f"{futures.span(plan)}, a {kind} of {abs(extra) / plan['status_quo']['cost']:.0%}. "
+            f"That {self.funding.effect(plan)}."
         )
 
     def target_row(self, target: Answer) -> list[str]:
-        is_count = target["measure"] in ("new_infections", "hiv_deaths")
+        is_count = target["measure"] in ("new_infections", "hiv_deaths", *COUNTS)
         style = number if is_count else lambda share: f"{100 * share:.3g}%"
-        name = MEASURES.get(target["measure"], words(target["measure"]))
+        name = (COUNTS | SHARES).get(target["measure"], words(target["measure"]))
         if target["groups"]:
             name += f" ({target['groups']})"
         return [

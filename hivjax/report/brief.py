@@ -61,6 +61,7 @@ def money_brief(funding: Funding) -> Brief:
         funding.comparators.who_loses_by_plan(plan),
         funding.stopped_services(plan),
         funding.art.idle_money(plan),
+        funding.doubts.unmodelled(plan),
     )
     return Brief(
         f"{funding.opening(plan)}:",

@@ -35,7 +35,7 @@ class Comparators:
             if self.funding.art.shortfall(futures.comparator(plan).future)
             else "keeping"
         )
-        return f"{keeping} {self.funding.names(self.funding.protected)} while {verb} the rest alike"
+        return f"{keeping} {self.funding.what_is_protected} while {verb} the rest alike"
 
     def label(self, plan: Answer) -> str:
         """The comparator's name in a table or a legend."""
@@ -170,6 +170,5 @@ class Comparators:
         often = "all" if chance == 1 else f"{min(chance, 0.99):.0%}"
         return (
             f"In {often} of the futures that we tried, the plan does better than {rival}. Those "
-            "futures span what the surveys, costs and effects leave open, but take today's "
-            "coverage as known."
+            "futures span what the surveys, costs, coverage and effects leave open."
         )

@@ -11,7 +11,9 @@ from hivjax.funding.settings import SET_BY_USER
 from hivjax.report import futures, wording
 from hivjax.report.analyses import Analyses
 from hivjax.report.comparators import Comparators
+from hivjax.report.doubts import Doubts
 from hivjax.report.futures import Answer as Answer
+from hivjax.report.request import Request
 from hivjax.report.treatment import Treatment
 from hivjax.report.wording import (
     joined,
@@ -30,6 +32,8 @@ NAMED = 3
 ENDED = 0.01
 # A budget within this share of today's is today's.
 SAME_BUDGET = 5e-4
+# Of a study's cuts, the nearest to this is shown in full.
+MAIN_CUT = 0.3
 HARMS = {"infections": "infections", "deaths": "HIV deaths", "dalys": "DALYs"}
 # What fewer tests cost, long before deaths show it.
 DIAGNOSIS = {"aware": "Know they have HIV", "late_diagnosis": "Diagnosed late"}
@@ -67,6 +71,14 @@ class Funding:
     def analyses(self) -> Analyses:
         return Analyses(self)
 
+    @property
+    def request(self) -> Request:
+        return Request(self)
+
+    @property
+    def doubts(self) -> Doubts:
+        return Doubts(self)
+
     @cached_property
     def programmes(self) -> dict[str, Answer]:
         return {row["programme"]: row for row in self.answers["programmes"]}
@@ -75,6 +87,10 @@ class Funding:
     def treatments(self) -> list[str]:
         """The programmes that pay for ART."""
         return [name for name, row in self.programmes.items() if row["unit"].endswith("on ART")]
+
+    @cached_property
+    def without_effect(self) -> list[str]:
+        return [name for name, row in self.programmes.items() if not row.get("has_effect", True)]
 
     @cached_property
     def protected(self) -> list[str]:
@@ -87,7 +103,7 @@ class Funding:
     @property
     def middle_cut(self) -> Answer | None:
         """The one that is shown in full."""
-        return min(self.cuts, key=lambda cut: abs(cut["cut"] - 0.3), default=None)
+        return min(self.cuts, key=lambda cut: abs(cut["cut"] - MAIN_CUT), default=None)
 
     def unmet(self) -> list[str]:
         """What the study asked of its plan and its what-ifs, and could not have."""
@@ -109,12 +125,26 @@ class Funding:
     def label(self, programme: str) -> str:
         return str(self.programmes[programme]["label"])
 
+    def served(self, programme: str, people: float, today: float) -> tuple[str, str]:
+        """Such as "1,300 tests" and "1,500". A programme with no effect has neither."""
+        if programme in self.without_effect:
+            return "", ""
+        return f"{number(round(people))} {self.programmes[programme]['unit']}", number(round(today))
+
     def names(self, programmes: Collection[str]) -> str:
         """Some programmes within a sentence. Those for ART are just "ART" if all are among them."""
         if not self.has_all_art(programmes):
             return listing(lower(self.label(name)) for name in programmes)
         others = [lower(self.label(name)) for name in programmes if name not in self.treatments]
         return listing(["ART", *others])
+
+    @property
+    def what_is_protected(self) -> str:
+        """Within a sentence. A long list is cut short."""
+        others = [name for name in self.protected if name not in self.treatments]
+        if len(others) > 1 and self.has_all_art(self.protected):
+            return "ART and the other protected programmes"
+        return self.names(self.protected)
 
     def has_all_art(self, programmes: Collection[str]) -> bool:
         return bool(self.treatments) and set(self.treatments) <= set(programmes)
@@ -148,10 +178,11 @@ class Funding:
 
     def budget(self, plan: Answer) -> str:
         """Such as "30% less money than today, US$260 million a year"."""
-        share = self.share_of_today(plan)
-        years = len(plan["years"])
-        money = f"{self.money(share * plan['status_quo']['cost'] / years)} a year"
-        if self.has_todays_budget(plan):
+        offered = plan.get("pro_rata", plan)["cost"]
+        # A new price changes the cost of today's coverage, and not today's money.
+        share = offered / plan.get("todays_money", plan["status_quo"]["cost"])
+        money = f"{self.money(offered / len(plan['years']))} a year"
+        if abs(share - 1) < SAME_BUDGET:
             return f"today's money, {money}"
         side = "less" if share < 1 else "more"
         return f"{percent(abs(share - 1)).replace('.0%', '%')} {side} money than today, {money}"
@@ -317,8 +348,8 @@ class Funding:
 
     def prices(self) -> str:
         """Whose they are, and how much of today's money rests on them."""
-        rows = self.programmes.values()
-        total = sum(row["spending"] for row in rows)
+        rows = [row for name, row in self.programmes.items() if name not in self.without_effect]
+        total = sum(row["spending"] for row in self.programmes.values())
         share = sum(row["spending"] for row in rows if row["cost_basis"] == "sourced") / total
         own = [lower(row["label"]) for row in rows if row["cost_basis"] == "sourced"]
         if own:
@@ -329,7 +360,7 @@ class Funding:
         if 0 < len(own) < len(rows):
             text += " The others are assumed, or stand in from other countries."
         if chosen := [lower(row["label"]) for row in rows if row["cost_source"] == SET_BY_USER]:
-            text += f" You set those of {listing(chosen)}, and today's money is counted at them."
+            text += f" You set those of {listing(chosen)}."
         guessed = sum(row["coverage_basis"] != "sourced" for row in rows)
         if guessed:
             text += f" Today's coverage is assumed for {guessed} of {len(rows)} programmes."
@@ -341,13 +372,17 @@ class Funding:
     def beside_reported(self) -> str:
         ours = sum(row["spending"] for row in self.programmes.values())
         text = f"These programmes cost {self.money(ours)} in {self.settings['start']}"
+        if other := sum(self.programmes[name]["spending"] for name in self.without_effect):
+            text += f", of which {self.money(other)} has no modelled effect"
         if not (theirs := self.settings.get("reported_total")):
             return f"{text}."
         text += f", against {self.money(theirs)} in all"
         if source := self.settings.get("reported_source"):
             text += f" ({lower(source)})"
-        if theirs >= ours:
-            return f"{text}. The rest is taken as fixed."
+        if abs(theirs - ours) < SAME_BUDGET * ours or self.settings.get("inflation"):
+            return f"{text}."
+        if theirs > ours:
+            return f"{text}. The rest is outside the budget."
         return f"{text}. Ours is the larger, so the prices or coverages may be too high."
 
     def cut_in_words(self, cut: Answer) -> str:
@@ -368,14 +403,16 @@ class Funding:
         texts = []
         for plan in filter(None, (self.plan, self.middle_cut)):
             texts += [
-                joined(self.decision(plan), self.outcome(plan)),
+                joined(self.decision(plan), self.outcome(plan), self.doubts.unmodelled(plan)),
                 joined(self.comparators.cost_of_cut(plan), self.comparators.if_unprotected(plan)),
                 joined(
                     self.who_loses(plan),
                     self.comparators.who_loses_by_plan(plan),
                     self.diagnosis(plan),
                 ),
+                self.doubts.of_plan(plan),
             ]
+        texts += [self.request.summary(), self.doubts.worth_checking()]
         basis = joined(
             self.after_the_plan(self.plan), self.prices(), "Brackets hold 95% intervals."
         )

@@ -30,7 +30,9 @@ def money_figure(
     The labels in `as_needed` show no change, since nobody chose it.
     """
     shown = [name for name in before.index if max(before[name], after[name]) > 1e-4 * before.sum()]
-    figure, (axes,) = plotting.panels(size=(6.2, 0.95 + 0.235 * len(shown)))
+    figure, (axes,) = plotting.panels(
+        size=(6.2, 0.95 + min(0.235, 3.9 / max(len(shown), 1)) * len(shown))
+    )
     places = np.arange(len(shown))
     largest = max(before.max(), after.max())
     axes.barh(places - 0.2, before[shown], 0.4, color="#B5BEC7", label="Today")

@@ -37,8 +37,7 @@ class Treatment:
         Money that is held at some level is not: places go unused, or clinics are overfull.
         """
         rows = pd.DataFrame(future["programme_years"]).set_index(["programme", "year"])
-        needed = rows["people"] * rows["status_quo_spending"] / rows["status_quo_people"]
-        is_exact = (rows["spending"] - needed).abs() < PAID_AS_NEEDED * rows["spending"]
+        is_exact = (rows["spending"] - _used(rows)).abs() < PAID_AS_NEEDED * rows["spending"]
         return is_exact.unstack().loc[self.funding.treatments]
 
     def promised(self, locked: Collection[str] = ()) -> list[str]:
@@ -85,7 +84,13 @@ class Treatment:
     def idle_money(self, future: Answer) -> str:
         """ART's money buys nothing once all who seek it have a place."""
         rows = self.funding.yearly(future).loc[self.funding.treatments]
-        used = rows["status_quo_spending"] * rows["people"] / rows["status_quo_people"]
-        if (idle := (rows["spending"] - used).sum()) <= 0.05 * rows["spending"].sum():
+        if (idle := (rows["spending"] - _used(rows)).sum()) <= 0.05 * rows["spending"].sum():
             return ""
         return f"About {self.funding.rounded(idle)} a year of ART's money finds no patient."
+
+
+def _used(rows: pd.DataFrame) -> pd.Series:
+    """What the people of some rows cost. Version 0.1 did not store it, and had one price."""
+    if "used" in rows:
+        return rows["used"]
+    return rows["status_quo_spending"] * rows["people"] / rows["status_quo_people"]

@@ -11,6 +11,7 @@ from hivjax.report import wording
 from hivjax.report.funding import Funding, group_name
 from hivjax.report.futures import Answer, comparator, followed, periods
 from hivjax.report.misses import missed_rows
+from hivjax.report.request_sheets import write_request
 from hivjax.report.results import Results
 from hivjax.report.sheet import COUNT, FINE, PLAIN, SHARE, Sheet
 from hivjax.report.summary import findings
@@ -32,6 +33,7 @@ def workbook(results: Results) -> bytes:
         summary.paragraphs(findings(results), 5)
         if results.funding:
             _funding(book, summary, results.funding)
+            write_request(book, results.funding)
         elif results.allocation:
             _rates(book, summary, results, results.allocation)
         _estimates(book, results)
@@ -91,6 +93,8 @@ def _funding(book: Workbook, summary: Sheet, funding: Funding) -> None:
             sheet.heading(f"{name}: {unit}")
             table = funding.by_year(future, key)
             units = {k: f"{funding.label(k)}: {funding.programmes[k]['unit']}" for k in table.index}
+            if column == "people":
+                table = table.drop(funding.without_effect)
             table = table.rename(index=funding.label if column == "spending" else units)
             total = [["All", *table.sum().tolist()]] if column == "spending" else []
             sheet.table(["Programme", *future["years"]], [*table.itertuples(), *total])

@@ -21,6 +21,8 @@ _SOURCES = [
     "The file NOTICE, which `hivjax init --country` writes, gives each publisher's terms. UNAIDS's "
     "are non-commercial.",
 ]
+_NATIONAL_PROGRAMMES = ("fixed_costs", "other_spending")
+_PRICE_KEYS = ("unit_cost", "cost_low", "cost_high", "price_year", "cost_source")
 _EASTERN = {"BDI", "ERI", "ETH", "KEN", "RWA", "SSD", "TZA", "UGA"}
 _SOUTHERN = {"BWA", "LSO", "MOZ", "MWI", "NAM", "SWZ", "ZAF", "ZMB", "ZWE"}
 # Spectrum's mean rates for Zimbabwe and Ghana over Ethiopia's: in the first year of those who start
@@ -60,9 +62,10 @@ def filled_template(
 
     text = re.sub(r"(?m)^<(\S+)>\n", line, _TEMPLATE.read_text("utf-8"))
     own = tomllib.loads((country.folder / "funding.toml").read_text("utf-8")) if country else {}
-    absent = own.pop("absent", ["circumcision"])
+    if not is_national:
+        own = _for_a_region(own)
+    absent = own.pop("absent", ["circumcision", *_NATIONAL_PROGRAMMES])
     changes = own.pop("programmes", {})
-    own = {key: value for key, value in own.items() if is_national or "reported" not in key}
     programmes = {
         name: _stated(usual | changes.get(name, {}))
         for name, usual in tomllib.loads(_PROGRAMMES.read_text("utf-8")).items()
@@ -72,6 +75,17 @@ def filled_template(
     return text + (
         funding.removeprefix("[funding]\n") if "[funding]" in funding else f"\n{funding}"
     )
+
+
+def _for_a_region(funding: Json) -> Json:
+    """A country's keys without its totals and its counts of people, which are not a region's."""
+    kept = {key: x for key, x in funding.items() if not key.startswith(("reported", "patients"))}
+    kept["absent"] = [*funding.get("absent", ["circumcision"]), *_NATIONAL_PROGRAMMES]
+    kept["programmes"] = {
+        name: {key: keys[key] for key in _PRICE_KEYS if key in keys} if "people" in keys else keys
+        for name, keys in funding.get("programmes", {}).items()
+    }
+    return kept
 
 
 def _regional_mortality(country: data.Country | None) -> str:

@@ -69,7 +69,7 @@ def doubts(settings: Settings, country: str | None) -> Iterator[str]:
         return
     for name, programme in settings.programmes.items():
         alike = [x for x in bundled["programmes"].values() if x["service"] == programme.service]
-        if not alike:
+        if not (programme.unit_cost and any("unit_cost" in keys for keys in alike)):
             continue
         lowest = min(keys.get("cost_low", keys["unit_cost"]) for keys in alike)
         highest = max(keys.get("cost_high", keys["unit_cost"]) for keys in alike)
@@ -103,6 +103,10 @@ def _bundled_figures(
     for key in ("cost_per_daly", "reported_total"):
         if key in funding and funding[key] == bundled.get(key):
             yield (key,)
+    lines = funding.get("reported_lines")
+    for line, money in bundled.get("reported_lines", {}).items():
+        if isinstance(lines, Mapping) and lines.get(line) == money:
+            yield "reported_lines", line
     programmes = funding.get("programmes")
     for name, own in programmes.items() if isinstance(programmes, Mapping) else ():
         if not isinstance(own, Mapping):
@@ -110,7 +114,7 @@ def _bundled_figures(
         alike = [x for x in bundled["programmes"].values() if x["service"] == own.get("service")]
         if is_near_dollar and own.get("cost_source"):
             alike = [x for x in alike if x.get("cost_source") == own["cost_source"]]
-        for keys in (("unit_cost",), ("cost_low", "cost_high")):
+        for keys in (("unit_cost",), ("cost_low", "cost_high"), ("spending",)):
             if any(all(key in x and own.get(key) == x[key] for key in keys) for x in alike):
                 yield from (("programmes", name, key) for key in keys)
 

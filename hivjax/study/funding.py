@@ -17,6 +17,7 @@ from hivjax.funding import Planner, checks, portfolio, targets
 from hivjax.funding.decision import TODAYS_BUDGET
 from hivjax.funding.settings import Settings
 from hivjax.json_types import Json
+from hivjax.report.funding import MAIN_CUT
 from hivjax.section import Mistake, refuse
 
 
@@ -74,10 +75,12 @@ def answers(planner: Planner, progress: Progress) -> Json:
             progress(f"A cut of {share:.0%}: {task.lower()}", done)
 
         cut: Json = TODAYS_BUDGET | {"budget": 1 - share}
-        return priced(planner.replace(report, **cut))
+        return priced(planner.replace(report, **cut), settings.robustness and share == main_cut)
 
+    main_cut = min(settings.cuts, key=lambda share: abs(share - MAIN_CUT), default=None)
     found = {
-        "optimum": priced(planner),
+        "optimum": priced(planner, settings.robustness),
+        "worth_checking": planner.worth_checking(),
         "cuts": [{"cut": share, **_or_refusal(cut_by, share)} for share in settings.cuts],
         **at_the_margin(planner),
         "targets": [
@@ -90,17 +93,20 @@ def answers(planner: Planner, progress: Progress) -> Json:
         ],
         **described(planner),
     }
+    if settings.above:
+        found["above_budget"] = planner.above(settings.above)
     if settings.cost_variants:
         found["cost_variants"] = planner.cost_variants().to_dict("records")
     return found
 
 
-def priced(planner: Planner) -> Json:
+def priced(planner: Planner, with_robustness: bool = False) -> Json:
     """The best plan, with the price of each limit and the cost of any cut."""
-    return planner.solve().to_dict() | {
-        "limits": planner.price_of_limits(),
-        "cost_of_cut": planner.cost_of_cut(),
-    }
+    found = planner.solve().to_dict()
+    found |= {"limits": planner.price_of_limits(), "cost_of_cut": planner.cost_of_cut()}
+    if with_robustness:
+        found["robustness"] = planner.robustness()
+    return found
 
 
 def at_the_margin(planner: Planner) -> Json:

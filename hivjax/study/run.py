@@ -214,6 +214,12 @@ class Run:
         return read_json(self._file(f"{name}.json")) if name in self._manifest["stages"] else None
 
 
+def planner_with(run: Run, settings: Json) -> Planner:
+    """A planner on a run's fit that takes none of its study's settings."""
+    count = settings["draws"] + settings["held_out_draws"]
+    return Planner(run._members(count), **settings)
+
+
 def model_change(run: Run) -> str | None:
     """What a run's model no longer computes as it did in the fit, if anything."""
     assert run._fitted_model

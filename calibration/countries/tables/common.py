@@ -35,6 +35,10 @@ def significant(values: pd.Series, figures: int) -> pd.Series:
     return values.map(lambda value: float(f"{value:.{figures}g}"))
 
 
+def two_figures(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
 def fit_where(chosen: pd.Series) -> np.ndarray:
     return np.where(chosen, "fit", "check")
 

@@ -1,4 +1,4 @@
-"""Each country's share of acts with a condom.
+"""Each country's share of paid acts with a condom.
 
 Surveys ask about the last act, which overstates the share of all acts. So a country's reported use
 only scales Malawi's share of acts, which is the default in programmes.toml.
@@ -8,13 +8,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from calibration.countries.tables.common import read
+from calibration.countries.tables.common import read, two_figures
 
-MALAWI_UNPAID = 0.15
 MALAWI_PAID = 0.68
 # From coverage to saturation, as in the defaults.
-HEADROOM_UNPAID = 0.05
-HEADROOM_PAID = 0.07
+HEADROOM = 0.07
 # Many sex workers report over 95%, which is not credible for all acts.
 MAX_PAID = 0.85
 
@@ -22,26 +20,20 @@ Keys = dict[str, float | str]
 
 
 def condoms(source: Path, iso3: str) -> dict[str, Keys]:
-    """The keys of each condom programme for which the country has reported use."""
-    reports = read(source / "behaviour/condom_use.csv")
-    programmes = {}
-    unpaid = _latest(reports, "non_regular_partner_15_49")
-    if iso3 in unpaid.index:
-        coverage = MALAWI_UNPAID * unpaid.share[iso3] / unpaid.share["MWI"]
-        why = (
-            "Assumed: Malawi's share of unpaid acts (Goals ARM), scaled in proportion to reported "
-            f"use at last sex with a non-regular partner, {_compared(unpaid, iso3)}"
-        )
-        programmes["condoms"] = _keys(coverage, HEADROOM_UNPAID, why)
-    paid = _latest(reports, "sex_workers")
-    if iso3 in paid.index:
-        odds = _odds(MALAWI_PAID) * _odds(paid.share[iso3]) / _odds(paid.share["MWI"])
-        why = (
-            f"Assumed: Malawi's share of paid acts (Goals ARM), scaled in odds, to {MAX_PAID:.0%} "
-            f"at most, by sex workers' reported use at last sex, {_compared(paid, iso3)}"
-        )
-        programmes["sex_work_condoms"] = _keys(min(odds / (1 + odds), MAX_PAID), HEADROOM_PAID, why)
-    return programmes
+    """The keys of condoms for sex work, if the country has reported their use."""
+    paid = _latest(read(source / "behaviour/condom_use.csv"), "sex_workers")
+    if iso3 not in paid.index:
+        return {}
+    odds = _odds(MALAWI_PAID) * _odds(paid.share[iso3]) / _odds(paid.share["MWI"])
+    coverage = two_figures(min(odds / (1 + odds), MAX_PAID))
+    why = (
+        f"Assumed: Malawi's share of paid acts (Goals ARM), scaled in odds, to {MAX_PAID:.0%} "
+        f"at most, by sex workers' reported use at last sex, {_compared(paid, iso3)}"
+    )
+    saturation = round(coverage + HEADROOM, 2)
+    return {
+        "sex_work_condoms": {"coverage": coverage, "coverage_source": why, "saturation": saturation}
+    }
 
 
 def _latest(reports: pd.DataFrame, group: str) -> pd.DataFrame:
@@ -60,12 +52,3 @@ def _compared(latest: pd.DataFrame, iso3: str) -> str:
 
 def _odds(share: float) -> float:
     return share / (1 - share)
-
-
-def _keys(coverage: float, headroom: float, why: str) -> Keys:
-    coverage = float(f"{coverage:.2g}")
-    return {
-        "coverage": coverage,
-        "coverage_source": why,
-        "saturation": round(coverage + headroom, 2),
-    }

@@ -11,15 +11,14 @@ from jax import Array
 from jax.nn import sigmoid
 
 from hivjax.core import Flow, State
+from hivjax.core.services import saturating
 from hivjax.core.utils import Numbers
 from hivjax.models.cascade import tables
 from hivjax.models.cascade.parameters import SERVICE_YEARS, Parameters
 from hivjax.models.cascade.population import fertility
-from hivjax.models.cascade.states import ramp
+from hivjax.models.cascade.states import ADVANCED, ramp
 
 ART_BEGINS = 1999
-# 1 for each stage of advanced disease, which is a CD4 count under 200.
-ADVANCED = np.array([[0], [0], [1], [1]])
 PRIORITIES = 3
 COUNTED_AS = {"diagnosed": "art_starts", "interrupted": "art_returns"}
 
@@ -50,8 +49,14 @@ def completeness(p: Parameters, t: Array, lead: Array | float = 0.0) -> Array:
 
 
 def antenatal_reach(p: Parameters, t: Array) -> Array:
-    """The share of pregnant women off ART who are tested and given antiretrovirals."""
-    return completeness(p, t, p.antenatal_lead) * p.factor("antenatal")
+    """The share of pregnant women off ART who are tested and given antiretrovirals.
+
+    It falls in proportion to the tests that are paid for, and more tests take it towards 1.
+    """
+    reach = completeness(p, t, p.antenatal_lead) * p.factor("antenatal")
+    if p.factors is None:
+        return reach
+    return saturating(reach * p.factor("clinical_testing"), reach, 1.0)
 
 
 def diagnosis(p: Parameters, t: Array, reach: Array) -> tuple[Array, Array]:
@@ -61,15 +66,17 @@ def diagnosis(p: Parameters, t: Array, reach: Array) -> tuple[Array, Array]:
         reach: The share of pregnant women who are tested.
     """
     groups = p.layout
+    clinical = p.factor("clinical_testing")
     by_age = (
-        p.child_diagnosis * groups.aged(0, 14)
+        p.child_diagnosis * clinical * groups.aged(0, 14)
         + p.youth_diagnosis * groups.aged(15, 24)
         + groups.aged(25, 99)
     )
     routine = groups.from_sex(p.diagnosis_rate) * by_age
-    routine = routine * p.in_areas(p.urban_diagnosis, 1.0) * p.factor("testing")
+    routine = routine * p.in_areas(p.urban_diagnosis, 1.0)
+    routine = routine * p.factor("testing") * p.factor("testing_uptake")
     routine = routine * completeness(p, t, groups.from_sex(p.testing_lead))
-    tested = routine + completeness(p, t) * tables.TESTS_FOR_ILLNESS[:, None]
+    tested = routine + clinical * completeness(p, t) * tables.TESTS_FOR_ILLNESS[:, None]
     return tested, reach * fertility(p)["undiagnosed"]
 
 
@@ -79,9 +86,14 @@ def start_rate(p: Parameters, t: Array) -> Array:
 
 
 def return_rate(p: Parameters, t: Array) -> Array:
-    """Completeness × (a share of τ + the returns through illness)."""
-    ratio = p.return_ratio * p.factor("return_to_care")
-    ill = p.return_when_ill * tables.TESTS_FOR_ILLNESS[:, None]
+    """Completeness × (a share of τ + the returns through illness).
+
+    Many come back by way of a new test. So some of the first need routine tests, and all of the
+    second need tests for illness.
+    """
+    retesting = 1 + tables.RETURNS_BY_RETESTING * (p.factor("testing") - 1)
+    ratio = p.return_ratio * p.factor("return_to_care") * retesting
+    ill = p.return_when_ill * p.factor("clinical_testing") * tables.TESTS_FOR_ILLNESS[:, None]
     return completeness(p, t) * (ratio * _linkage(p) + ill)
 
 

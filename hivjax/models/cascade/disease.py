@@ -7,7 +7,7 @@ from jax import Array
 from hivjax.core import Flow, State
 from hivjax.models.cascade import tables
 from hivjax.models.cascade.parameters import DRIFT_YEARS, Parameters
-from hivjax.models.cascade.states import OFF_ART, STAGE, STAGED, ramp, shifted
+from hivjax.models.cascade.states import ADVANCED, OFF_ART, STAGE, STAGED, ramp, shifted
 
 
 def progression(p: Parameters, y: State) -> list[Flow]:
@@ -32,11 +32,13 @@ def hazards(p: Parameters, t: Array) -> dict[str, Array]:
     """The rate of death from HIV in each compartment, by (stage, group).
 
     It is f + r (f + u), where f is a floor by sex and age and u is the untreated rate of the
-    stage. r is 1 off ART, less on failing ART and least when suppressed. The era, the region
-    and the fit multiply the odds of r, so no value of theirs can change that order.
+    stage. r is 1 off ART, less on failing ART and least when suppressed. The era, the region,
+    the fit and care for advanced disease multiply the odds of r, so none can change that order.
     """
     groups = p.layout
     quality = p.art_mortality_ratio * era_of_treatment(t)
+    if p.factors is not None:
+        quality = quality * (1 + ADVANCED * (p.factor("advanced_disease") - 1))
     recovered = groups.from_tables(tables.RECOVERED_MORTALITY) * p.regional_later_mortality
     floor = p.art_mortality_ratio * recovered / (1 + tables.MORTALITY_ON_ART["suppressed"])
     treatable = floor + groups.from_table(tables.UNTREATED_MORTALITY)

@@ -80,6 +80,7 @@ class Cascade(Parameters):
     services = funded.SERVICES
     lapsed = "interrupted"
     reported_groups = funded.REPORTED_GROUPS
+    counted_groups = funded.COUNTED_GROUPS
     equations_version = 2
     presets = {"coarse": {"ages": COARSE_AGES}, "urban-rural": {"by_residence": True}}
     assumptions = priors.ASSUMPTIONS

@@ -7,23 +7,33 @@ from jax import Array
 from hivjax.core import State
 from hivjax.core.services import Service
 from hivjax.models.cascade import tables
-from hivjax.models.cascade.care import ADVANCED, circumcision_by_age, circumcisions
+from hivjax.models.cascade.care import circumcision_by_age, circumcisions
 from hivjax.models.cascade.parameters import Parameters
 from hivjax.models.cascade.population import pregnancies
-from hivjax.models.cascade.states import OFF_ART, ON_ART, STAGE, total
+from hivjax.models.cascade.states import ADVANCED, OFF_ART, ON_ART, STAGE, total
 
 SERVICES = {
     "art": Service("treats", "person-years on ART", measured=True),
     "antenatal": Service("supplies", "mothers served", measured=True),
-    "testing": Service("supplies", "tests"),
+    "testing": Service("supplies", "tests", counts_as="tests"),
     "retention": Service("lowers", "patients supported"),
     "return_to_care": Service("raises", "people traced"),
     "viral_load": Service("raises", "viral-load tests"),
     "condoms": Service("lowers", "person-years of condom use"),
     "condoms_in_paid_sex": Service("lowers", "person-years of condom use"),
     "circumcision": Service("supplies", "circumcisions", measured=True),
-    "prep": Service("lowers", "person-years on PrEP"),
+    "prep": Service("lowers", "person-years on PrEP", counts_as="prep_users"),
     "key_populations": Service("lowers", "people reached"),
+    "clinical_testing": Service("supplies", "tests", counts_as="tests"),
+    "testing_uptake": Service("raises", "people reached"),
+    "advanced_disease": Service("lowers", "person-years of care"),
+    "art_delivery": Service("saves", "patients enrolled"),
+    "none": Service("nothing", ""),
+}
+COUNTED_GROUPS = {
+    "girls 0-14": "women.0-14",
+    "boys 0-14": "men.0-14",
+    **{f"{sex} {ages}": f"{sex}.{ages}" for sex in ("women", "men") for ages in ("15-24", "25+")},
 }
 REPORTED_GROUPS = {
     "women": "women.15+",
@@ -44,10 +54,11 @@ def eligible_for(p: Parameters, y: State) -> dict[str, Array]:
     adults = groups.aged(15, 99)
     everybody = uninfected + plhiv
     at_risk = ("sex_workers", *groups.further)
+    unaware = uninfected + total(y, ("acute", "undiagnosed"))
     return {
         "art": plhiv,
         "antenatal": mothers_with_hiv(p, y),
-        "testing": uninfected + total(y, ("acute", "undiagnosed")),
+        "testing": unaware,
         "retention": patients,
         "return_to_care": total(y, ("interrupted",)),
         "viral_load": patients,
@@ -56,6 +67,11 @@ def eligible_for(p: Parameters, y: State) -> dict[str, Array]:
         "circumcision": circumcision_by_age(p) * y["susceptible"],
         "prep": adults * uninfected,
         "key_populations": groups.having("subpopulation", *at_risk) * everybody,
+        "clinical_testing": unaware,
+        "testing_uptake": unaware,
+        "advanced_disease": jnp.sum(ADVANCED * sum(y[name] for name in ON_ART), axis=STAGE),
+        "art_delivery": patients,
+        "none": everybody,
     }
 
 

@@ -14,6 +14,8 @@ STAGED = ("undiagnosed", "diagnosed", *ON_ART, "interrupted")
 # The axes of a staged compartment.
 STAGE = 0
 GROUP = -1
+# 1 for each stage of advanced disease, which is a CD4 count under 200.
+ADVANCED = np.array([[0], [0], [1], [1]])
 
 
 def ramp(t: Array, first: float | np.ndarray, last: float | np.ndarray) -> Array:

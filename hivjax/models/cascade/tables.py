@@ -102,6 +102,8 @@ PEER_TREND_YEARS = (2015, 2025)
 
 # Illness that prompts a test where services are complete (Maheu-Giroux et al. 2019).
 TESTS_FOR_ILLNESS = np.array([0, 0.27, 0.9, 0.9])
+# Assumed: the share of returns to care, other than through illness, that begin with a routine test.
+RETURNS_BY_RETESTING = 0.3
 # The years over which each stage became eligible for ART, after WHO's guidelines of 2010 and 2015,
 # and the share of it that is assumed to have been eligible before, through pregnancy or illness.
 ELIGIBLE_FROM = np.array([2012, 2008, 1998, 1998])

@@ -88,6 +88,7 @@ class Version1(Cascade):
         "country, `hivjax run --country NAME --out NEW_FOLDER` makes one with the newest data."
     )
     outputs = OUTPUTS
+    services = {name: x for name, x in Cascade.services.items() if name != "advanced_disease"}
     child_linkage = 1.0
     age_shift_years = (1990, 2015)
     decades_over_pivot = tables.DECADES_OVER_PIVOT[[0, 0]]

@@ -12,12 +12,15 @@ VERSION_KEY = "workbook_version"
 STUDY = "Study"
 BUDGET = "Budget and limits"
 PROGRAMMES = "Programmes"
+PAYERS = "Payers"
 WHAT_IF = "What if"
 DEMOGRAPHY = "Demography"
 TABLES = {"Surveys": "surveys.csv", "ART": "programmes.csv", "Estimates": "estimates.csv"}
-SHEETS = (STUDY, BUDGET, PROGRAMMES, WHAT_IF, *TABLES, DEMOGRAPHY)
+SHEETS = (STUDY, BUDGET, PROGRAMMES, PAYERS, WHAT_IF, *TABLES, DEMOGRAPHY)
 # In the sheet of what-ifs, the name of the changes that hold in the plan itself.
 LOCKED = "locked"
+# And that of the changes that are part of today.
+PAST = "already happened"
 SEPARATOR = "; "
 
 OBSERVATION_NOTES = {
@@ -63,7 +66,8 @@ NOTES = {
     "objective": "dalys, infections or deaths. For a mix, name rows like objective.deaths.",
     "cuts": "Further cuts to study, such as 10%; 30%.",
     "programme": "A short name, of letters, digits and _.",
-    "name": f"Rows with one name make one what-if. Those named {LOCKED} hold in the plan itself.",
+    "name": f"Rows with one name make one what-if. Those named {LOCKED} hold in the plan "
+    f"itself, and those named {PAST} are part of today.",
     "relative": "A multiple of today's spending, such as 0.5 or 50%. 0 is a pause.",
     "since": "The year in whose January it begins.",
     "months": "How long it lasts. Leave it empty for good.",
@@ -72,6 +76,13 @@ CHANGE_NOTES = NOTES | {
     "programme": "Its name on the sheet Programmes, or all.",
     "spending": "Money a year.",
     "coverage": "The share reached, from 0 to 1.",
+}
+PAYER_NOTES = {
+    "payer": "A donor from the sheet Budget and limits, government, or a new payer.",
+    "since": "The year from which this row's budget holds. Add a row for each change.",
+    "budget": "Money a year, such as US$120m, or a share of what it pays today, such as 80%.",
+    "growth": "A year, such as -20%, from the year of each row's budget.",
+    "may_fund": "The only programmes that it pays for, such as art; pmtct. Else any.",
 }
 SETTING_CHOICES = {
     "estimates": RULES,

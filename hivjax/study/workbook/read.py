@@ -10,7 +10,7 @@ from hivjax.data.formats.text import fold
 from hivjax.data.parsing import units
 from hivjax.data.parsing.numbers import NumericCell, UnsavedFormula
 from hivjax.errors import InputError, unknown_name
-from hivjax.funding.programmes import Change, ProgrammeSection
+from hivjax.funding.programmes import NO_EFFECT, Change, Payer, ProgrammeSection
 from hivjax.funding.settings import Settings, currency_of
 from hivjax.json_types import Json
 from hivjax.section import Keys, Section
@@ -27,7 +27,7 @@ _REPEATED = ("sources", "assumptions", "warnings")
 # Their values are hivjax's own words, which have no capitals.
 _LOWER_CASE = ("model", "preset", "solver", "estimates", "calibration.method", "groups", "targets")
 # A formula that refers to an empty cell gives 0, which cannot be meant for these.
-_NEVER_ZERO = ("max_change", "months")
+_NEVER_ZERO = ("max_change", "months", "above")
 
 
 class Contents(NamedTuple):
@@ -147,6 +147,7 @@ def _funding(book: Book) -> Json:
             table = _as_table(str(name), content)
             content[str(name)] = table | {part: cell.value for part, cell in parts.items()}
     content["programmes"] = _programmes(book)
+    content["payers"] = _payers(book, content.get("start", Settings.model_fields["start"].default))
     content |= _changes(book)
     _warn_of_other_signs(book, currency_of(content))
     return content
@@ -194,7 +195,7 @@ def _is_spare_zero(key: str, content: Mapping[str, Any]) -> bool:
     if key in ("effect_low", "effect_high"):
         return content.get("effect_high") == 0 and content.get("effect") != 0
     if key == "spending":
-        return content.get("coverage") != 0
+        return content.get("coverage") != 0 and content.get("service") != NO_EFFECT
     if key == "most":
         return bool(content.get("least"))
     return key in _NEVER_ZERO
@@ -214,11 +215,44 @@ def _programmes(book: Book) -> Json:
     return found
 
 
+def _payers(book: Book, start: object) -> Json:
+    """A payer may have a row for each year from which its budget changes."""
+    has_sheet = book.title_of(layout.PAYERS)
+    rows = book.rows(layout.PAYERS, layout.PAYER_NOTES, ("payer", "budget")) if has_sheet else []
+    found: Json = {}
+    for row in rows:
+        if not any(cell for key, cell in row.items() if key != "payer"):
+            continue
+        name = next(
+            (x for x in found if fold(x) == fold(row["payer"].text)), str(row["payer"].text)
+        )
+        if not name:
+            book.note(row["payer"], "name the payer, in each of its rows.")
+            continue
+        within = ("funding", "payers", name)
+        book.cells.setdefault(within, row["payer"])
+        payer = found.setdefault(name, {})
+        keys = _keys(book, Payer, {key: cell for key, cell in row.items() if cell}, within)
+        if "budget" in keys:
+            with book.blaming(row.get("since") or row["budget"]):
+                year = str(units.read_year(row["since"].value if row.get("since") else start))
+                if year in payer.setdefault("budget", {}):
+                    raise InputError(f"{name} has two budgets from {year}. Keep one.")
+                payer["budget"][year] = keys["budget"]
+        elif row.get("since"):
+            book.note(row["budget"], "give the budget that holds from that year, or empty since.")
+        for key in keys.keys() - {"budget"}:
+            if payer.setdefault(key, keys[key]) != keys[key]:
+                book.note(row[key], f"{name} has another {key} above. A payer has only one.")
+    return found
+
+
 def _changes(book: Book) -> Json:
-    """The keys `locked` and `what_if`."""
+    """The keys `locked`, `past_changes` and `what_if`."""
     columns = ("name", *Change.model_fields)
     rows = book.rows(layout.WHAT_IF, columns, columns[:2]) if book.title_of(layout.WHAT_IF) else []
     locked: list[Json] = []
+    past: list[Json] = []
     what_if: dict[str, list[Json]] = {}
     for row in rows:
         name = str(row["name"].text) or "what if"
@@ -231,12 +265,15 @@ def _changes(book: Book) -> Json:
         if fold(name) in (layout.LOCKED, "lock", "locks"):
             changes = locked
             within: Keys = ("funding", "locked", len(changes))
+        elif fold(name) in (fold(layout.PAST), "past_changes"):
+            changes = past
+            within = ("funding", "past_changes", len(changes))
         else:
             changes = what_if.setdefault(name, [])
             within = ("funding", "what_if", name, len(changes))
         book.cells[within] = row["programme"]
         changes.append(_keys(book, Change, row, within))
-    return {"locked": locked, "what_if": what_if}
+    return {"locked": locked, "past_changes": past, "what_if": what_if}
 
 
 def _warn_of_other_signs(book: Book, currency: units.Currency) -> None:

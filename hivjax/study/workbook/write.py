@@ -12,7 +12,7 @@ from xlsxwriter.worksheet import Worksheet
 
 from hivjax import spreadsheets
 from hivjax.funding.programmes import Change, ProgrammeSection
-from hivjax.funding.settings import Settings
+from hivjax.funding.settings import GOVERNMENT, Settings
 from hivjax.json_types import Json
 from hivjax.models.cascade import Cascade
 from hivjax.study.country import STUDY
@@ -32,6 +32,8 @@ _GUIDE = (
     "whose name begins with Notes.",
     "For your own currency, set currency and exchange_rate. Prices that you leave as they are are "
     "converted from dollars, and those that you type are in your currency.",
+    "For each programme give the people it serves, or its spending, or both, and empty its "
+    "coverage. Payers has each payer's money by year. What has already happened goes in What if.",
     "For a newer survey, add its rows to Surveys. To add a programme, copy a row of Programmes.",
 )
 _WIDTHS = {"source": 44, "label": 28, "programme": 24, "service": 20, "indicator": 21, "groups": 19}
@@ -45,6 +47,7 @@ def to_workbook(files: Mapping[str, str]) -> bytes:
         _study(book, content)
         _budget(book, funding)
         _programmes(book, funding["programmes"])
+        _payers(book, funding)
         _what_if(book, funding)
         for title, name in layout.TABLES.items():
             _observations(book, title, list(csv.DictReader(io.StringIO(files.get(name, "")))))
@@ -173,7 +176,7 @@ def _programmes(book: Workbook, programmes: Mapping[str, Mapping[str, Any]]) -> 
     notes = {"programme": NOTES["programme"]}
     notes |= {name: str(field.description) for name, field in ProgrammeSection.model_fields.items()}
     rows = [{"programme": name, "protected": False, **keys} for name, keys in programmes.items()]
-    formats: Json = {k: {"num_format": "#,##0"} for k in ("spending", "least", "most")}
+    formats: Json = {k: {"num_format": "#,##0"} for k in ("people", "spending", "least", "most")}
     formats |= {name: {"num_format": "0.0%"} for name in ("coverage", "saturation")}
     formats |= {name: {"text_wrap": True, "font_size": 9} for name in notes if "source" in name}
     formats["groups"] = {"num_format": "@"}
@@ -182,7 +185,13 @@ def _programmes(book: Workbook, programmes: Mapping[str, Mapping[str, Any]]) -> 
     columns = list(notes)
     for row in range(len(rows)):
         sheet.set_row(row + 1, 38)
-    for figure, source in (("unit_cost", "cost"), ("coverage", "coverage"), ("effect", "effect")):
+    sources = {
+        "unit_cost": "cost",
+        "people": "coverage",
+        "coverage": "coverage",
+        "effect": "effect",
+    }
+    for figure, source in sources.items():
         own, why = (xl_rowcol_to_cell(1, columns.index(x)) for x in (figure, f"{source}_source"))
         unsourced = f'OR({why}="",LEFT({why},7)="Assumed",LEFT({why},8)="Stand-in")'
         _amber(book, sheet, columns.index(figure), len(rows), f'=AND({own}<>"",{unsourced})')
@@ -190,8 +199,18 @@ def _programmes(book: Workbook, programmes: Mapping[str, Mapping[str, Any]]) -> 
     _amber(book, sheet, columns.index("saturation"), len(rows), f'={cell}<>""')
 
 
+def _payers(book: Workbook, funding: Mapping[str, Any]) -> None:
+    """A row for each of today's payers, to be filled in."""
+    rows = [{"payer": name} for name in (*funding.get("donors", ()), GOVERNMENT)]
+    formats = {"growth": {"num_format": "0.0%"}}
+    sheet = _table(book, layout.PAYERS, layout.PAYER_NOTES, rows, {}, formats)
+    sheet.set_column(0, 2, 18)
+    sheet.set_column(4, 4, 60)
+
+
 def _what_if(book: Workbook, funding: Mapping[str, Any]) -> None:
     named = funding.get("what_if", {}) | {layout.LOCKED: funding.get("locked", [])}
+    named |= {layout.PAST: funding.get("past_changes", [])}
     rows = [{"name": name, **change} for name, changes in named.items() for change in changes]
     notes = {name: layout.CHANGE_NOTES[name] for name in ("name", *Change.model_fields)}
     sheet = _table(book, layout.WHAT_IF, notes, rows, {}, {})
