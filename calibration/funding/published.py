@@ -13,6 +13,7 @@ from hivjax.models import Cascade
 COUNTRIES = ("Uganda", "Malawi", "South Africa")
 _CONDOMS = ("condoms", "sex_work_condoms")
 _PREP = ("oral_prep", "oral_prep_young_women")
+_ROUTINE_TESTS = ("testing", "index_testing", "self_testing")
 
 
 def main() -> None:
@@ -30,6 +31,22 @@ def _ratio(future: Future, harm: str, group: str | None = None) -> float:
     key = f"{harm}.{Cascade.reported_groups[group]}" if group else harm
     ours, today = (each.outcomes[key].sum(axis=1) for each in (future, future.status_quo))
     return float(np.median(ours / today))
+
+
+def _delay(whole: Planner, *names: str) -> float:
+    """How much later incidence at 15-49 falls to 1 in 1,000, if some programmes are halved.
+
+    It is the median path's, over 50 years. NaN means that it does not fall so far in that time.
+    """
+    long = whole.replace(years=50, draws=1, held_out_draws=40)
+    today = np.column_stack([*long.status_quo.spending.values()])
+    halved = today * np.where(np.isin([*long.status_quo.spending], names), 0.5, 1)
+    dates = []
+    for spending in (today, halved):
+        found = long.outcomes(spending, as_needed=True, outputs="incidence.15-49")
+        is_below = np.median(found["incidence.15-49"], axis=0) <= 1e-3
+        dates.append(is_below.argmax() if is_below.any() else np.nan)
+    return dates[1] - dates[0]
 
 
 def _scenarios(whole: Planner) -> Iterator[tuple[str, str, float]]:
@@ -61,5 +78,7 @@ def _scenarios(whole: Planner) -> Iterator[tuple[str, str, float]]:
     yield "oral PrEP for 25% of priority groups", "infections", _ratio(wider, "infections")
     new = whole.what_if({"programme": "lenacapavir", "coverage": 0.4})
     yield "lenacapavir for 40% of sex workers", "infections", _ratio(new, "infections")
+    yield "half of general testing", "years until 1 in 1,000", _delay(whole, "testing")
+    yield "half of all routine testing", "years until 1 in 1,000", _delay(whole, *_ROUTINE_TESTS)
     margin = whole.marginal().set_index("programme")
     yield "more circumcision", "US$ a DALY", round(margin.cost_per_daly["circumcision"])

@@ -40,8 +40,8 @@ def _print(found: Json) -> None:
     if inputs := found["inputs"]:
         # A source's wording changes no figure, so those come last.
         inputs = sorted(inputs, key=lambda row: row["name"].endswith("source"))
-        rows = ([row["name"], _shown(row["first"]), _shown(row["second"])] for row in inputs)
-        console.print_table(["Input", *names], list(rows)[:_INPUTS_SHOWN])
+        rows = [[row["name"], _shown(row["first"]), _shown(row["second"])] for row in inputs]
+        console.print_table(["Input", *names], rows[:_INPUTS_SHOWN])
         if len(inputs) > _INPUTS_SHOWN:
             say(f"{len(inputs) - _INPUTS_SHOWN} more differ. --json lists them all.")
     else:

@@ -9,8 +9,16 @@ from hivjax.cli import options
 from hivjax.errors import InputError, unknown_name
 from hivjax.json_types import Json
 
-_SAME = ("donor", "max_change", "no_group_worse_off", "discount", "seed", "solver", "optimiser")
-_SAME += ("request_payer",)
+_SAME = (
+    "donor",
+    "max_change",
+    "no_group_worse_off",
+    "discount",
+    "seed",
+    "solver",
+    "optimiser",
+    "request_payer",
+)
 _PAST = re.compile(r"(?P<name>[^=]+)=(?P<level>[^@]+)@(?P<since>[^:]+)(?::(?P<months>.+))?")
 
 

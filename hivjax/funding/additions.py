@@ -13,13 +13,12 @@ from hivjax.funding.results import Plan, spending_of
 from hivjax.json_types import Json
 
 # One step gives a programme at most this share of its extent, and of all the money on offer.
-_OF_EXTENT = 0.25
+_OF_EXTENT = 0.5
 _OF_ALLOWANCE = 0.15
 # A smaller share of the money on offer is left unasked, and no step is smaller than the second.
 _LEFT_OVER = 0.01
 _SMALLEST_STEP = 0.002
 _MAX_STEPS = 60
-_MAX_SORTINGS = 4
 _TASK = "Ranking additions to the plan"
 
 
@@ -100,22 +99,17 @@ class _Ranking:
         self._step = _OF_EXTENT * np.maximum(feasible.room, baseline.today)
 
     def best_first(self) -> list[_Judged]:
-        """A programme can gain more after one that helps it, so the list is sorted again."""
+        """A programme can gain more after one that helps it, so the list is sorted again.
+
+        The gains were found in the order of choosing, so they still add up to the whole.
+        """
         judged = self._in_turn(self._chosen())
-        for _ in range(_MAX_SORTINGS):
-            order = sorted(judged, key=lambda each: -each.dalys_a_dollar)
-            if all(one is other for one, other in zip(order, judged, strict=True)):
-                break
-            judged = self._in_turn([each.addition for each in order])
-        totals = itertools.accumulate(each.cost for each in judged)
-        pairs = zip(judged, totals, strict=True)
-        return [
-            each for each, total in pairs if total <= self._allowance and each.dalys_a_dollar > 0
-        ]
+        useful = [each for each in judged if each.dalys_a_dollar > 0]
+        return sorted(useful, key=lambda each: -each.dalys_a_dollar)
 
     def _chosen(self) -> list[_Addition]:
         standing = self._base
-        left = (1 - _LEFT_OVER / 2) * self._allowance
+        left = self._allowance
         chosen: list[_Addition] = []
         offers = {at: self._offer(at, standing, left) for at in range(self._baseline.count)}
         while len(chosen) < _MAX_STEPS and left > _LEFT_OVER * self._allowance:

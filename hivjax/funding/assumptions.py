@@ -97,8 +97,8 @@ def assumptions(baseline: Baseline) -> list[str]:
     ]
     if not baseline.has_effect.all():
         texts.append(
-            "Spending with no modelled effect is kept if it is protected, and otherwise changes "
-            "as the rest would with no plan. No plan chooses it. A cut in it does no harm here, "
+            "Spending with no modelled effect is kept if it is protected, and otherwise is cut "
+            "as the rest would be with no plan. No plan chooses it. A cut in it does no harm here, "
             "though in truth it would, so the harm of any cut is understated."
         )
     if settings.steady:

@@ -173,10 +173,10 @@ class Baseline:
         padded = self.portfolio.padded
         drawn = self.drawn
         return Supply(
-            quantity=None,
+            quantity=np.zeros(()),
             reference=padded(self.reference),
             effect=padded(drawn.effects),
-            funded=1.0,
+            funded=np.ones(()),
             coverage=padded(drawn.coverage),
             saturation=padded(drawn.saturation),
         )

@@ -35,17 +35,18 @@ class Supply(NamedTuple):
         coverage: That which the fit holds, or `MEASURED`.
     """
 
-    quantity: Numbers | float | None
-    reference: Numbers | float
-    effect: Numbers | float
-    funded: Numbers | float
-    coverage: Numbers | float
-    saturation: Numbers | float
+    quantity: Numbers
+    reference: Numbers
+    effect: Numbers
+    funded: Numbers
+    coverage: Numbers
+    saturation: Numbers
 
     @classmethod
     def unfunded(cls) -> "Supply":
         """That of the model's own projection."""
-        return cls(0.0, 0.0, 0.0, 0.0, MEASURED, 1.0)
+        zero = np.zeros(())
+        return cls(zero, zero, zero, zero, np.array(MEASURED), np.ones(()))
 
 
 class Coverage(NamedTuple):
@@ -55,10 +56,10 @@ class Coverage(NamedTuple):
         weights: By (slot, group), the share of each group that it is for.
     """
 
-    eligible: Array
+    eligible: Numbers
     today: Array
     bought: Array
-    weights: Array
+    weights: Numbers
 
 
 def coverage_of(
@@ -69,7 +70,7 @@ def coverage_of(
     A programme's further effects have its coverage, among the groups that can use it.
     """
 
-    def by_slot(by_service: dict[str, Array]) -> Array:
+    def by_slot(by_service: dict[str, Array]) -> Numbers:
         nobody = jnp.zeros(portfolio.weights.shape[1])
         rows = jnp.stack([by_service.get(name, nobody) for name in model.services])
         return portfolio.weights * rows[portfolio.service]
@@ -104,7 +105,7 @@ def ceiling(portfolio: Portfolio, today: Numbers, saturation: Numbers, coverage:
 
 
 def _carried(
-    portfolio: Portfolio, paid_for: Array, today: Array, saturation: Array, alone: Array
+    portfolio: Portfolio, paid_for: Numbers, today: Array, saturation: Numbers, alone: Array
 ) -> Array:
     """The coverage of a programme that requires another: r × curve(b / r), by slot.
 
@@ -117,7 +118,7 @@ def _carried(
 
 
 def factors(
-    model: ServiceModel, portfolio: Portfolio, effect: Array, coverage: Coverage
+    model: ServiceModel, portfolio: Portfolio, effect: Numbers, coverage: Coverage
 ) -> dict[str, Array]:
     """Each service's `factor`, by group. Programmes overlap at random, and a person counts once.
 

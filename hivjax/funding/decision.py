@@ -43,6 +43,7 @@ class Decision:
     Attributes:
         members: Gives up to so many posterior draws.
         refinement: The solver's steps are so many times shorter than usual.
+        is_rough: The search for a variant may stop at ten times the usual tolerances.
         uncut: The last best plan with today's budget, by its settings. Revisions share it.
     """
 
@@ -53,6 +54,7 @@ class Decision:
     optimiser: str
     progress: Progress
     refinement: int = 1
+    is_rough: bool = False
     uncut: dict[str, Plan] = field(default_factory=dict)
 
     @classmethod
@@ -214,9 +216,14 @@ class Decision:
         if like:
             is_silent = np.isin(list(self.settings.programmes), like.silent)
             held = replace(program, feasible=feasible.holding(is_silent, steadiness.usual))
-            found = minimise(held, held.feasible.trimmed(start), multipliers=like.multipliers)
+            found = minimise(
+                held,
+                held.feasible.trimmed(start),
+                multipliers=like.multipliers,
+                is_rough=self.is_rough,
+            )
             return found._replace(silent=like.silent)
-        found = minimise(program, feasible.trimmed(start))
+        found = minimise(program, feasible.trimmed(start), is_rough=is_steady)
         return without_small_gains(found, without, minimise) if is_steady else found
 
     def _planned(self, optimum: Optimum) -> Plan:

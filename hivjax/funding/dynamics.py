@@ -20,6 +20,7 @@ from hivjax.core.moment import Moment
 from hivjax.core.outputs import amounts
 from hivjax.core.services import ServiceModel
 from hivjax.core.solvers import Solver
+from hivjax.core.utils import Numbers
 from hivjax.funding.coverage import (
     FIRST,
     LAST,
@@ -120,7 +121,7 @@ def advance(
     return last, waiting, (tallies, people, totals)
 
 
-def _rationed(moment: Moment, pools: Array, cap: Array, rise: Array, funded: Array) -> Moment:
+def _rationed(moment: Moment, pools: Array, cap: Array, rise: Array, funded: Numbers) -> Moment:
     """The moment, less the starts for which there is no place.
 
     Patients P may grow by at most C′ + k (C − P) a year, where C is the cap and k `CLOSING_RATE`.
@@ -176,7 +177,7 @@ def nobody_waiting(model: ServiceModel, y: State) -> np.ndarray:
 
 
 def _fitted_to_places(
-    model: ServiceModel, pools: Array, places: Array, funded: Array, y: State, waiting: Array
+    model: ServiceModel, pools: Array, places: Numbers, funded: Numbers, y: State, waiting: Array
 ) -> tuple[State, Array]:
     """Patients beyond the places are cut off, and those who wait take any that are free.
 
@@ -213,7 +214,7 @@ def _lapsing(model: ServiceModel, flows: Sequence[Flow]) -> Array:
     return _by_group(jnp.stack(stopping))
 
 
-def _along(places: Array, share: Array) -> tuple[Array, Array]:
+def _along(places: Numbers, share: Array) -> tuple[Array, Array]:
     """The value and slope of the parabola that has these ends and this mean.
 
     At a share s of the period it is first + s × (rise + bulge × (1 − s)), where the bulge is 6 ×

@@ -45,14 +45,17 @@ class FeasibleSet:
     def within_budget(
         cls, baseline: Baseline, budget: SpendingCaps, usual: np.ndarray
     ) -> "FeasibleSet":
-        """A plan does not choose the money of a programme with no effect, which has its `usual`."""
+        """A plan does not choose the money of a programme with no effect, which has its `usual`.
+
+        It never has more than today's, so money that is added goes to what does good.
+        """
         low, high, room = _bounds(baseline)
         least = np.maximum(low, _slowest_fall(baseline, low))
         _refuse_least_above_budget(baseline, least, budget)
         unlimited = _unlimited_treatments(baseline, low, high)
         kept, as_needed = _with_protection(baseline, budget, least, high, unlimited)
         is_passive = ~baseline.has_effect & ~baseline.protected
-        wanted = np.where(is_passive, usual.clip(kept, high), kept)
+        wanted = np.where(is_passive, np.minimum(usual, baseline.today).clip(kept, high), kept)
         kept = kept + _affordable(baseline, budget, kept, wanted) * (wanted - kept)
         low = np.where(baseline.protected | is_passive, kept, low)
         return cls._of(baseline, budget, low, high, room, as_needed)

@@ -1,6 +1,7 @@
 """What a little more money does: for each programme, for a new one, and once an input is known."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -160,6 +161,7 @@ def entry_prices(decision: Decision) -> dict[str, float | None]:
             locked = [lock.model_dump() for lock in settings.locked if lock.programme != name]
             closed = {name: {"least": None, "most": 0.0}}
             without = decision.revised({"programmes": closed, "locked": locked})
+            without = replace(without, is_rough=True)
             optimum = without.searched(without.goals, "Pricing new programmes", best)
         feasible = optimum.program.feasible
         can_give = optimum.spending > feasible.low + _AT_BOUND * baseline.money

@@ -58,7 +58,9 @@ def settled(feasible: FeasibleSet, spending: np.ndarray) -> Spending:
 def protected_pro_rata(baseline: Baseline, budget: SpendingCaps) -> Spending:
     """The spending that keeps what is protected and scales the rest alike."""
     feasible = FeasibleSet.with_protection_alone(baseline, budget)
-    rest = np.where(baseline.protected, 0, budget.pro_rata)
+    # Money that is earmarked frees other money, so it does not set the mix.
+    has_earmarks = len(budget.pools.members) > 1
+    rest = np.where(baseline.protected, 0, baseline.today if has_earmarks else budget.pro_rata)
     # More than the budget holds, in the right proportions, so that trimming it spends all.
     money = np.where(np.isfinite(budget.caps), budget.caps, 0) + budget.pro_rata.sum(axis=1)
     times = _AMPLE * np.max(money / np.where(rest.any(axis=1), rest.sum(axis=1), np.inf))

@@ -22,6 +22,7 @@ MAX_GAP = 5e-3
 # The most that halving the solver's steps may change a plan's infections, deaths or cost.
 MAX_SOLVER_ERROR = 1e-3
 MAX_EVALUATIONS = 1500
+_ROUGH = 10.0
 MAX_ROUNDS = 6
 # The following are in the units in which each control's curvature is expected to be 1.
 # The gap allows each control to move so far.
@@ -90,6 +91,7 @@ def minimise(
     report: Callable[[float], None],
     is_steady: bool,
     multipliers: np.ndarray | None = None,
+    is_rough: bool = False,
 ) -> Optimum:
     """Search from some spending, in rounds, between which treatment's need is corrected.
 
@@ -97,6 +99,7 @@ def minimise(
         usual: The objective without a plan, from which the gain is measured.
         is_steady: Whether to charge for `Steadiness`, at the worth of a dollar after a rough round.
         multipliers: Those of a like search, to begin with.
+        is_rough: Converge within `_ROUGH` times the usual tolerances.
     """
     x = program.point(spending)
     program = program.corrected(x)
@@ -111,6 +114,8 @@ def minimise(
         start = start._replace(multipliers=multipliers * start.scale[0] / start.scale)
     if is_steady and not program.steadiness.worth:
         program = program.charging(1 / (start.scale[0] * program.feasible.baseline.money))
+    max_gap = MAX_GAP * (_ROUGH if is_rough else 1)
+    max_violation = FEASIBLE * (_ROUGH if is_rough else 1)
     steps = itertools.count(1)
 
     def on_step() -> None:
@@ -125,7 +130,7 @@ def minimise(
             program = program.charging(slope / program.feasible.baseline.money)
         values, gain, gap = _judged(program, start)
         violation = float(values[1:].max(initial=0.0))
-        converged = bool(gap <= MAX_GAP * gain and violation <= FEASIBLE)
+        converged = bool(gap <= max_gap * gain and violation <= max_violation)
         # Only a gain at its floor makes the verdict rest on the objective's scale.
         if gain == _LEAST_GAIN:
             slope = _slope_at(program, start) if slope is None else slope
@@ -136,10 +141,10 @@ def minimise(
                 start = _rescaled(start, 1 / (slope * start.scale[0]))
                 converged = False
                 continue
-        is_polished = gap <= MAX_GAP * gain / 2 or start.optimality != _ROUGH_GAP
+        is_polished = is_rough or gap <= max_gap * gain / 2 or start.optimality != _ROUGH_GAP
         if (converged and is_polished) or np.less_equal(start.evaluations, 0):
             break
-        start = start._replace(optimality=MAX_GAP * gain / 2, feasibility=FEASIBLE / 2)
+        start = start._replace(optimality=max_gap * gain / 2, feasibility=max_violation / 2)
     evidence = PlanEvidence(
         converged, next(steps) - 1, violation, OPTIMISERS[optimiser], gap / gain
     )

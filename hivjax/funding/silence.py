@@ -14,30 +14,35 @@ MIN_GAIN = 0.01
 _MAX_ROUNDS = 3
 
 
-def without_small_gains(
-    optimum: Optimum, usual: float, minimise: Callable[..., Optimum]
-) -> Optimum:
-    """The optimum, found again with each programme held as usual whose large move gains little.
+def without_small_gains(rough: Optimum, usual: float, minimise: Callable[..., Optimum]) -> Optimum:
+    """The optimum, with each programme held as usual whose large move gains little.
 
     Args:
+        rough: The end of a rough search, which is enough to tell most of those.
         usual: The objective without a plan.
         minimise: `search.minimise`, lacking the program and the spending.
     """
+
+    def holding(is_silent: np.ndarray, before: Optimum) -> Optimum:
+        program = before.program
+        feasible = program.feasible.holding(is_silent, program.steadiness.usual)
+        start = feasible.trimmed(before.spending)
+        found = minimise(replace(program, feasible=feasible), start, multipliers=before.multipliers)
+        names = np.array(list(feasible.baseline.settings.programmes))[is_silent].tolist()
+        steps = before.evidence.iterations + found.evidence.iterations
+        evidence = found.evidence._replace(iterations=steps)
+        return found._replace(evidence=evidence, silent=(*before.silent, *names))
+
+    optimum = rough
+    is_silent = _is_silent(rough, usual)
     for _ in range(_MAX_ROUNDS):
+        held = holding(is_silent, optimum)
+        if is_silent.any() and not held.evidence.converged:  # Other limits need those moves.
+            return holding(np.zeros_like(is_silent), optimum) if optimum is rough else optimum
+        optimum = held
         is_silent = _is_silent(optimum, usual)
         if not is_silent.any():
             break
-        program = optimum.program
-        feasible = program.feasible.holding(is_silent, program.steadiness.usual)
-        start = feasible.trimmed(optimum.spending)
-        held = minimise(replace(program, feasible=feasible), start, multipliers=optimum.multipliers)
-        if not held.evidence.converged:
-            break
-        names = np.array(list(feasible.baseline.settings.programmes))[is_silent].tolist()
-        steps = optimum.evidence.iterations + held.evidence.iterations
-        optimum = held._replace(
-            evidence=held.evidence._replace(iterations=steps), silent=(*optimum.silent, *names)
-        )
     return optimum
 
 

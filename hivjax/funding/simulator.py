@@ -202,7 +202,7 @@ def _arguments(
 
     spans = spread(np.column_stack([edges[:-1], edges[1:]])[:, None], 2)
     given = Supply(
-        quantity=None,
+        quantity=spread(0.0),  # The controls take its place.
         reference=spread(supply.reference, BILLED, slots),
         effect=spread(supply.effect, slots),
         funded=spread(supply.funded, slots),

@@ -1,6 +1,7 @@
 """A plan found again: without each limit, at other prices, and under other assumptions."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -94,7 +95,9 @@ def robustness(decision: Decision) -> list[Json]:
         # These are questions of what today's money might be, so no reported total refuses them.
         other = decision.revised({"programmes": programmes, "reported_year": None})
         try:
-            plan = other.best("Trying other assumptions", like=decision.optimum)
+            plan = replace(other, is_rough=True).best(
+                "Trying other assumptions", like=decision.optimum
+            )
         except InputError as refusal:
             rows.append({"assumption": words, "refused": str(refusal)})
         else:

@@ -63,7 +63,7 @@ class Doubts:
 
     def undone_by(self, plan: Answer, assumption: str) -> str:
         moves = [(name, side) for name, side, causes in self.advice(plan) if assumption in causes]
-        return upper(listing(f"{side} for {lower(self.funding.label(x))}" for x, side in moves))
+        return upper("; ".join(f"{side} for {lower(self.funding.label(x))}" for x, side in moves))
 
     def survivors(self, plan: Answer) -> str:
         """Which advice holds under every other assumption that was tried, and which does not."""

@@ -134,7 +134,7 @@ class Request:
         )
         table["so_far"] = table["spending"].cumsum()
         note = (
-            "Each is judged after those above it, and takes nothing from them or from the plan. "
+            "Each adds to the plan and to those above it, and takes nothing from them. "
             "Figures are means, and DALYs are discounted."
         )
         title = f"Above the budget, best first, over {futures.span(self.plan)}"
@@ -207,8 +207,8 @@ class Request:
             return "No addition to the plan that its limits allow would avert any DALYs."
         first = dict.fromkeys(lower(self.funding.label(row["programme"])) for row in rows[:3])
         total = pd.DataFrame(rows)[["spending", "infections", "deaths"]].sum()
+        infections, deaths = (wording.number(total[harm], 2) for harm in ("infections", "deaths"))
         return (
             f"A further {self.funding.money(total['spending'])} would go first to "
-            f"{listing(first)}, and avert about {wording.number(total['infections'], 2)} infections and "
-            f"{wording.number(total['deaths'], 2)} deaths."
+            f"{listing(first)}, and avert about {infections} infections and {deaths} deaths."
         )

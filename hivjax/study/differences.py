@@ -54,14 +54,11 @@ def compare_runs(
         progress: Called with the current task and the share of it that is done.
     """
     before, after = (run if isinstance(run, Run) else open_run(run) for run in (first, second))
-    studies = before.results.study, after.results.study
     is_refitted = not before.posterior.fit["median"].equals(after.posterior.fit["median"])
     found = {
         "runs": [str(run.path) for run in (before, after)],
         "currencies": [_currency(run) for run in (before, after)],
-        "inputs": _paired(
-            *(dict(flattened(_with_defaults(x))) for x in studies), only_changed=True
-        ),
+        "inputs": _inputs(before, after),
         "data": list(_rows(before.posterior.fit, after.posterior.fit)),
         "fit": is_refitted,
         "money": _paired(_money(before), _money(after)),
@@ -80,17 +77,18 @@ def _with_defaults(study: Json) -> Json:
     return study | {"funding": Settings.of(study["funding"]).model_dump()}
 
 
-def _paired(
-    first: Mapping[str, object], second: Mapping[str, object], only_changed: bool = False
-) -> list[Json]:
-    rows: list[Json] = [
+def _paired(first: Mapping[str, object], second: Mapping[str, object]) -> list[Json]:
+    return [
         {"name": name, "first": first.get(name), "second": second.get(name)}
         for name in dict.fromkeys([*first, *second])
     ]
-    if not only_changed:
-        return rows
+
+
+def _inputs(before: Run, after: Run) -> list[Json]:
+    """The keys that differ, other than by being empty in two ways."""
+    first, second = (dict(flattened(_with_defaults(run.results.study))) for run in (before, after))
     nothing: tuple[object, ...] = (None, "", [], {})
-    changed = (row for row in rows if row["first"] != row["second"])
+    changed = (row for row in _paired(first, second) if row["first"] != row["second"])
     return [row for row in changed if row["first"] not in nothing or row["second"] not in nothing]
 
 
