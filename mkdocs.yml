@@ -35,8 +35,10 @@ markdown_extensions:
 nav:
   - Home: index.md
   - For planners:
+      - tutorials/request.md
       - tutorials/planner.md
       - funding.md
+      - programmes.md
       - ministry-files.md
       - countries.md
       - limits.md

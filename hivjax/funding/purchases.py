@@ -10,6 +10,8 @@ from hivjax.core.utils import Numbers
 
 # Sums of money below this share of a year's are rounded off, so that all has a derivative.
 _NEGLIGIBLE = 1e-6
+# A programme whose money moves by much less than this share is taken to be held as it is.
+_SLIGHT = 0.25
 
 
 class Prices(NamedTuple):
@@ -58,8 +60,8 @@ def _balanced(prices: Prices, spending: Numbers) -> Array:
 
     A programme that is cut to r times today's T, and really costs k T, frees more than was planned:
     (1 − r)² (k − 1) T / (1 + (k − 1) r). The other programmes whose money x moves by Δ share that
-    surplus S. Each has the weight w = x Δ² / (x² + Δ²) and gets w tanh(S / Σ w), which keeps
-    it above 0.
+    surplus S. Each has the weight w = x Δ² / (Δ² + (x / 4)²) and gets w tanh(S / Σ w), which
+    keeps it above 0.
     """
     today = prices.today[:, None]
     negligible = _NEGLIGIBLE * today.sum(axis=2, keepdims=True) + 1e-100
@@ -67,7 +69,7 @@ def _balanced(prices: Prices, spending: Numbers) -> Array:
     cut = jnp.maximum(-moved, 0)
     excess = prices.spending - 1
     surplus = cut**2 * excess / (today + excess * (today - cut) + negligible)
-    weights = spending * moved**2 / (spending**2 + moved**2 + negligible**2)
+    weights = spending * moved**2 / (moved**2 + (_SLIGHT * spending) ** 2 + negligible**2)
     of_others = surplus.sum(axis=2, keepdims=True) - surplus
     shared = of_others / (weights.sum(axis=2, keepdims=True) + negligible)
     return spending + weights * jnp.tanh(shared)

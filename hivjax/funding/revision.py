@@ -62,6 +62,8 @@ def _merged(old: Json, new: Mapping[str, Any], keeps_budget: bool) -> Json:
     if "coverage" in new or "people" in new:
         old = old | {"coverage": None, "people": None, "people_year": None, "coverage_error": 0.0}
         old["coverage_source"] = SET_BY_USER
+    if "saturation" in new:
+        old = old | {"max_growth": None}
     if new.get("effect", old["effect"]) != old["effect"]:
         old = old | {"effect_low": None, "effect_high": None, "effect_source": ""}
     return old | dict(new)

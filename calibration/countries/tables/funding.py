@@ -71,6 +71,8 @@ TEST_PRICES = {"clinical_testing": 1, "index_testing": 1.56, "self_testing": 1.1
 TEST_PRICE_RANGE = (1.0, 10.1)
 # PEPFAR's budget stands for the country's only if it is this share of the total, or more.
 MAIN_DONOR = 0.5
+# Assumed, where no budget says: the most that outreach has, beside all other programmes' money.
+MOST_FOR_OUTREACH = 0.15
 # The rough cost of the programmes is held to this share of a recent total, since a fit will differ.
 MOST_OF_TOTAL = 0.92
 
@@ -103,6 +105,7 @@ def funding(source: Path, iso3: str) -> dict[str, Any]:
     shares = budgets["Above the site"] / budgets.sum(axis=1)
     share = shares.median()
     why = f"Stand-in: {share:.0%} of all spending, the median in PEPFAR's budgets of 2018-21"
+    _limit_outreach(source, iso3, found, programmes, _rough_costs(volumes, programmes, absent))
     costs = _rough_costs(volumes, programmes, absent)
     if found["reported_year"] >= START - RECENT_YEARS:
         fixed = share * found["reported_total"]
@@ -141,6 +144,28 @@ def _test_prices(found: Keys, tests: dict[str, Keys]) -> dict[str, Keys]:
         | {"price_year": 2020, "cost_source": why}
         for name, times in TEST_PRICES.items()
     }
+
+
+def _limit_outreach(
+    source: Path, iso3: str, found: Keys, programmes: dict[str, Keys], costs: dict[str, float]
+) -> None:
+    """Lower the assumed coverage of key populations to what the country can have paid for."""
+    cost = costs["key_populations"]
+    share = found["donors"].get("pepfar", 0)
+    if share >= MAIN_DONOR and "reported_lines" in found:
+        budgets = read(source / "programmes/pepfar_budget.csv").query("iso3 == @iso3")
+        most = budgets[LINES["Other prevention"]].sum(axis=1).max() / share
+        why = f"PEPFAR's largest budget for other prevention in 2018-21, over its {share:.0%} share"
+    else:
+        most = MOST_FOR_OUTREACH * (sum(costs.values()) - cost)
+        why = f"{MOST_FOR_OUTREACH:.0%} of the other programmes' money"
+    if most < cost:
+        coverage = two_figures(USUAL["key_populations"]["coverage"] * most / cost)
+        keys = {
+            "coverage": coverage,
+            "coverage_source": f"Assumed: what could be bought with {why}",
+        }
+        programmes["key_populations"] = programmes.get("key_populations", {}) | keys
 
 
 def _rough_costs(volumes: Volumes, own: dict[str, Keys], absent: list[str]) -> dict[str, float]:
