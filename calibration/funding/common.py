@@ -7,7 +7,8 @@ from hivjax import Study, run_study
 from hivjax.funding import Planner
 
 OUT = Output("calibration/funding")
-UNPROTECTED = {name: {"protected": False} for name in ("art", "child_art", "pmtct")}
+_PROTECTED = ("art", "child_art", "pmtct", "clinical_testing", "fixed_costs")
+UNPROTECTED = {name: {"protected": False} for name in _PROTECTED}
 
 
 @cache

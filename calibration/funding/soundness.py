@@ -35,7 +35,7 @@ def main() -> None:
 
 
 def funded(asked: Planner) -> list[str]:
-    return [row["programme"] for row in asked.programmes if row["spending"]]
+    return [row["programme"] for row in asked.programmes if row["spending"] and row["has_effect"]]
 
 
 def deaths(

@@ -15,7 +15,7 @@ from hivjax.funding.settings import Settings
 
 # A count that is so many times the fit's, or so many times fewer, is doubted, and then refused.
 DOUBTFUL_COUNT = 1.2
-ABSURD_COUNT = 10.0
+ABSURD_COUNT = 100.0
 _ROUNDING = 1e-9
 
 
@@ -25,7 +25,8 @@ class Costing(NamedTuple):
     Attributes:
         coverage: Today's, or `MEASURED` where the model knows it.
         counted: The people that the country counts for each one in the model.
-        unit_costs: Of one person in the model, from the plan's start. It is 1 without an effect.
+        unit_costs: Of one person in the model, from the plan's start. Without an effect, it is an
+            index.
         former_costs: The same, at the price that today's money pays.
         fixed: The money a year of a programme with no effect, and 0 for the others.
     """
@@ -48,7 +49,7 @@ class Costing(NamedTuple):
         found = cls(*columns)
         is_rest = np.isnan(found.fixed)
         rest = (1 - _ROUNDING) * (settings.reported_now or 0) - np.nansum(money)
-        return found._replace(fixed=np.where(is_rest, max(rest, 0), found.fixed))
+        return found._replace(fixed=np.where(is_rest, max(rest, 0), found.fixed) * found.unit_costs)
 
     def doubts(self, settings: Settings) -> Iterator[str]:
         for name, ratio in zip(settings.programmes, self.counted, strict=True):
@@ -85,7 +86,8 @@ class _Census(NamedTuple):
         service = self.epidemic.model.services[one.service]
         if service.acts == "nothing":
             money = np.nan if one.spending is None else one.spending
-            return _Costed(0.0, one.saturation, 1.0, 1.0, 1.0, money, money)
+            rise = (one.unit_cost or 1.0) / (one.former_unit_cost or one.unit_cost or 1.0)
+            return _Costed(0.0, one.saturation, 1.0, rise, 1.0, money, money)
 
         first = self._people(self.settings.start)[:, at]
         if first[ELIGIBLE] < 1e-6:

@@ -186,7 +186,7 @@ def _faults_in_todays_figures(
 def _faults_without_effect(
     programme: ProgrammeSection, others: Mapping[str, ProgrammeSection]
 ) -> Iterator[tuple[str, str]]:
-    for key in ("unit_cost", "people", "coverage", "target_coverage", "requires", "also"):
+    for key in ("people", "coverage", "target_coverage", "requires", "also"):
         if getattr(programme, key):
             yield key, "a programme with no effect has spending alone. Leave this out."
     alike = (one for one in others.values() if one.service == programme.service)

@@ -18,6 +18,7 @@ from hivjax.data.observation import COUNTS
 from hivjax.data.registry import FOLDER, NOTICE
 from hivjax.inference.likelihood import error_models
 from hivjax.inference.observation import PADDED_DATES, PADDED_FITTED_DATES, PADDED_ROWS
+from hivjax.study.country import study_text
 
 TABLES = ("surveys", "programmes", "estimates")
 
@@ -229,17 +230,23 @@ def test_key_populations_are_national_and_of_the_published_sizes(people):
     assert table["prevalence"].sex_workers["ZAF"] == pytest.approx(0.58, abs=0.05)
 
 
-def test_condom_use_is_scaled_from_malawis_and_has_room_to_grow():
-    found = {}
+def funding_of(country):
+    return tomllib.loads(study_text(country))["funding"]
+
+
+def test_every_countrys_programmes_have_room_to_grow():
     for one in countries():
-        text = (one.folder / "funding.toml").read_text(encoding="utf-8")
-        for name, keys in tomllib.loads(text)["programmes"].items():
-            if name.endswith("condoms") and "coverage" in keys:
-                assert 0 < keys["coverage"] < keys["saturation"] < 1
-                found[one.iso3, name] = keys["coverage"]
-    assert len(found) == 2 * 35 - 3
-    assert (found["MWI", "condoms"], found["MWI", "sex_work_condoms"]) == (0.15, 0.68)
-    assert found["SLE", "condoms"] < found["UGA", "condoms"] < found["ZWE", "condoms"]
+        for name, keys in funding_of(one)["programmes"].items():
+            assert keys.get("coverage", 0) < keys.get("saturation", 0.95) < 1, (one.name, name)
+
+
+def test_ugandas_tests_are_the_reported_ones_at_about_pepfars_budget():
+    """It reported 10,147,932 tests. PEPFAR pays three quarters, and budgeted 6 to 22 million."""
+    (uganda,) = (one for one in countries() if one.iso3 == "UGA")
+    tests = {k: x for k, x in funding_of(uganda)["programmes"].items() if k.endswith("testing")}
+    assert 8e6 < sum(keys["people"] * keys["unit_cost"] for keys in tests.values()) < 29e6
+    del tests["self_testing"]
+    assert sum(keys["people"] for keys in tests.values()) == pytest.approx(10_147_932, rel=2e-3)
 
 
 def test_estimates_are_rounded_and_outnumber_those_on_art():

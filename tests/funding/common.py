@@ -1,7 +1,8 @@
 import numpy as np
 
 SMALL = {"years": 4, "draws": 8, "held_out_draws": 16}
-UNPROTECTED = {name: {"protected": False} for name in ("art", "child_art", "pmtct")}
+PROTECTED = ("art", "child_art", "pmtct", "clinical_testing", "fixed_costs")
+UNPROTECTED = {name: {"protected": False} for name in PROTECTED}
 
 
 def money(future):

@@ -18,7 +18,7 @@ from tests.funding.common import SMALL, UNPROTECTED
 def finished(run, tmp_path_factory):
     """The same fit with a small study's answers, by way of the study that it writes."""
     folder = shutil.copytree(run.path, tmp_path_factory.mktemp("plan") / "run")
-    questions = {"cuts": [0.3], "targets": ["95-95-95@2030"], **SMALL}
+    questions = {"cuts": [0.3], "targets": ["95-95-95@2030"], "robustness": False, **SMALL}
     questions["what_if"] = {"=pause": [{"programme": "art", "relative": 0.5, "months": 6}]}
     questions["programmes"] = {"condoms": {"label": "=1+1 <b>condoms</b>"}}
     study = run.write_study(folder.parent / "study.zip", **questions)
@@ -51,6 +51,25 @@ def test_the_command_gives_the_studys_cut_in_the_agreed_keys(finished, cli, tmp_
         (
             "--yearly-budget 30% --years 3 --from 2028",
             {"budget": 0.3, "years": 3, "start": 2028, "what_if": {}},
+        ),
+        (
+            "--payer PEPFAR@2028=80% --payer pepfar@2029=5m --payer-growth government=5% "
+            "--may-fund pepfar=art,pmtct --request-payer global_fund",
+            {
+                "payers": {
+                    "pepfar": {"budget": {2028: 0.8, 2029: 5e6}, "may_fund": ["art", "pmtct"]},
+                    "government": {"growth": 0.05},
+                },
+                "request_payer": "global_fund",
+            },
+        ),
+        (
+            "--past art=90%@2025:3 --programme testing.people=1.5m --any-move",
+            {
+                "past_changes": [{"programme": "art", "relative": 0.9, "since": 2025, "months": 3}],
+                "programmes": {"testing": {"people": 1.5e6}},
+                "steady": False,
+            },
         ),
         ("--discount 5%", {"discount": 0.05}),
         ("--objective-discount 0.05", {"discount": 0.05}),
@@ -95,13 +114,13 @@ def test_the_seed_the_optimiser_and_parameters_reach_the_search(finished, cli, t
 def test_a_target_a_frontier_and_other_costs_are_asked_for_by_flags(finished, cli, monkeypatch):
     plan = cli("optimize", finished.path, "--target", "95-95-95@2030", "--json").json
     assert plan["targets"] == finished.allocation["targets"][0]["targets"]
-    monkeypatch.setattr("hivjax.funding.analyses.COST_FACTORS", {"halved": 0.5})
+    monkeypatch.setattr("hivjax.funding.variants.COST_FACTORS", {"halved": 0.5})
     flags = "--years", 1, "--yearly-budget", "30%", "--frontier", 2, "--cost-variants", "--json"
     found = cli("optimize", finished.path, *flags).json
     least, most = (x["cost"] / x["status_quo"]["cost"] for x in found["frontier"]["points"])
     assert least == pytest.approx(0.3) and 1 < most <= 2 + 1e-9
     variants = {row["variant"] for row in found["cost_variants"]}
-    assert variants == {"as given", *(f"{name} halved" for name in found["controls"])}
+    assert variants == {"as given", *(f"{name} halved" for name in found["controls"][:-2])}
 
 
 def test_flags_take_units_and_none_is_ignored(finished, cli):
@@ -113,6 +132,8 @@ def test_flags_take_units_and_none_is_ignored(finished, cli):
         ("optimize", "--max-change", "25", "For 25%"),
         ("optimize", "--rules", "for plans of rates"),
         ("optimize", "--anchored", "for plans of rates"),
+        ("optimize", "--may-cut", "goes with --target"),
+        ("optimize", "--past", "art=90%", "circumcision=35%@2025"),
         ("optimize", "--relative", "goes with --budget"),
     ):
         refused = cli(command, finished.path, *flags)
@@ -127,14 +148,20 @@ def test_the_json_keys_of_a_country_are_the_pinned_ones(finished, cli):
         for key, value in content.items() if isinstance(content, dict) else ():
             yield f"{prefix}{key}"
             # Deeper keys are those of an interval, or are the study's own names.
-            if prefix.count(".") < 1 and key not in ("plan", "entry_prices", "worse_off"):
+            if prefix.count(".") < 1 and key not in (
+                "plan",
+                "entry_prices",
+                "worse_off",
+                "payer_money",
+            ):
                 yield from keys(f"{prefix}{key}.", value)
 
     commands = [
         ["countries"],
         ["check", "--country", "Nigeria"],
         ["what-if", finished.path, "--spend", "testing=0"],
-        ["optimize", finished.path, "--yearly-budget", "70%", "--marginal"],
+        ["optimize", finished.path, "--yearly-budget", "70%", "--marginal", "--above", "1%"],
+        ["compare", finished.path, finished.path],
     ]
     found = {
         key
@@ -142,6 +169,43 @@ def test_the_json_keys_of_a_country_are_the_pinned_ones(finished, cli):
         for key in keys(f"{name}: ", cli(name, *arguments, "--json").json)
     }
     assert found == set(Path(__file__).with_name("json_keys.txt").read_text().splitlines())
+
+
+@pytest.fixture(scope="module")
+def requested(finished, tmp_path_factory):
+    """The same fit, with payers and a past change."""
+    folder = shutil.copytree(finished.path, tmp_path_factory.mktemp("request") / "run")
+    settings = {"cuts": [], "targets": [], "what_if": {}, "robustness": True, "above": "2%"}
+    settings |= {"payers": {"pepfar": {"growth": "-10%"}}, "request_payer": "global_fund"}
+    settings |= {"past_changes": [{"programme": "condoms", "relative": 0.5, "since": 2025}]}
+    study = finished.write_study(folder.parent / "study.zip", **settings)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HivjaxWarning)
+        return run_study(study, folder, overwrite=True)
+
+
+def test_a_request_is_in_the_workbook_and_the_brief(requested):
+    book = openpyxl.load_workbook(requested.path / "results.xlsx")
+    assert {"Payers", "Gap", "Above budget", "Targets", "What holds"} < {*book.sheetnames}
+    paid = pd.DataFrame(requested.allocation["optimum"]["payer_years"]).query("payer == 'pepfar'")
+    row = next(row for row in book["Payers"].values if row[0] == "PEPFAR")
+    np.testing.assert_allclose(row[1:5], paid.groupby("year").spending.sum())
+    np.testing.assert_allclose(np.divide(row[2:5], row[1:4]), 0.9, rtol=2e-3)
+    brief = (requested.path / "report.html").read_text("utf-8").partition("<nav>")[0]
+    for words in ("base request to Global Fund", "Under other assumptions", "pay most to check"):
+        assert words in brief
+
+
+def test_two_runs_are_compared_cause_by_cause(finished, requested, cli):
+    found = cli("compare", finished.path, requested.path, "--json").json
+    assert {"funding.payers.pepfar.growth", "funding.cuts"} < {x["name"] for x in found["inputs"]}
+    assert not found["fit"] and not found["data"]
+    causes = pd.DataFrame(found["causes"]).set_index("cause")
+    assert list(causes.index) == ["past changes", "the budget and its payers"]
+    assert (causes.infections > 0).all()
+    deaths = next(x for x in found["outcomes"] if x["name"] == "deaths with the plan")
+    assert causes.deaths.sum() == pytest.approx(deaths["second"] - deaths["first"])
+    assert "pepfar.growth" in cli("compare", finished.path, requested.path, "--quick").out
 
 
 def test_whoever_loses_treatment_is_named_however_few(finished):

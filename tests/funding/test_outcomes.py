@@ -24,7 +24,7 @@ def test_todays_spending_gives_the_calibrated_projection(run):
 
 def test_todays_money_is_people_times_the_unit_cost(planner):
     rows = planner.status_quo.to_pandas().set_index(["programme", "year"])
-    for each in planner.programmes:
+    for each in filter(lambda row: row["has_effect"], planner.programmes):
         own = rows.loc[each["programme"]]
         np.testing.assert_allclose(own.spending, each["unit_cost"] * own.people, rtol=1e-3)
 
@@ -91,7 +91,7 @@ def test_outcomes_have_derivatives_by_the_models_parameters(planner):
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda p, x: p.outcomes(x.T), "4 years by 15 programmes"),
+        (lambda p, x: p.outcomes(x.T), "4 years by 24 programmes"),
         (lambda p, x: p.outcomes(p.status_quo.spending), "column_stack"),
         (lambda p, x: p.outcomes(-x), "0 or more"),
         (lambda p, x: p.outcomes(x, outputs=["prevalance"]), "prevalence"),

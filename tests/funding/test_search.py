@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from hivjax.funding import search
-from hivjax.funding.feasible import FeasibleSet
 from hivjax.funding.need import settled, with_need_under
 from hivjax.funding.planner import decision_of
 from hivjax.optim import slsqp
@@ -94,9 +93,9 @@ def test_plans_keep_to_their_caps_beat_cutting_alike_and_gain_from_money(planner
 
 @pytest.mark.parametrize("settings", [{"budget": 0.8}, {"budget": 0.4, "programmes": UNPROTECTED}])
 def test_no_random_transfer_of_money_improves_a_plan(planner, settings):
-    asked, rng = planner.replace(**settings), np.random.default_rng(1)
+    asked, rng = planner.replace(steady=False, **settings), np.random.default_rng(1)
     decision, best = decision_of(asked), money(asked.solve())
-    feasible = with_need_under(FeasibleSet.within_budget(decision.held_out, decision.budget), best)
+    feasible = with_need_under(decision.feasible, best)
 
     def harm(spending):
         return decision.goals.objective(decision.training.outcomes(*settled(feasible, spending)))
@@ -108,7 +107,7 @@ def test_no_random_transfer_of_money_improves_a_plan(planner, settings):
         giver, taker = rng.choice(best.shape[1], 2, replace=False)
         amount = rng.uniform(0, 0.5) * (best - feasible.low)[year, giver]
         other[year, [giver, taker]] += -amount, amount
-        if amount > 1:
+        if amount > 1 and other[year, taker] <= feasible.high[year, taker]:
             tried += 1
             assert harm(other) > lowest - 0.005 * gain
 

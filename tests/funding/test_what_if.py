@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from calibration.funding import soundness
-from hivjax.funding.feasible import FeasibleSet
 from hivjax.funding.planner import decision_of
 
 
@@ -103,9 +102,7 @@ def test_art_can_stop_for_years_and_come_back(planner):
 
 def test_any_spending_can_be_solved(planner):
     rng = np.random.default_rng(0)
-    most = FeasibleSet.within_budget(
-        decision_of(planner).held_out, decision_of(planner).budget
-    ).high
+    most = decision_of(planner).feasible.high
     for _ in range(40):
         spending = most * rng.choice([0, 0, 0.02, 0.3, 1], most.shape)
         assert (planner.outcomes(spending)["deaths"] > 0).all()

@@ -41,8 +41,9 @@ def edited(original):
 
 
 def prices(funding):
-    rows = [[x.unit_cost, x.cost_low, x.cost_high] for x in funding.programmes.values()]
-    return np.array([*np.ravel(rows), funding.cost_per_daly, funding.reported_total])
+    rows = [[x.unit_cost, x.cost_low, x.cost_high, x.spending] for x in funding.programmes.values()]
+    totals = funding.cost_per_daly, funding.reported_total, *funding.reported_lines.values()
+    return np.array([*filter(None, np.ravel(rows)), *totals])
 
 
 def repacked(study, path):

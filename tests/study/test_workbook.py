@@ -301,3 +301,38 @@ def test_a_count_of_nobody_is_refused_by_its_cell_and_a_fraction_is_flagged(edit
     with pytest.raises(InputError, match=r"ART![A-Z]4: The row for on_art"):
         typed(edited, {("ART", 4, "value"): 0, ("ART", 4, "se"): None, ("ART", 4, "use"): "fit"})
     assert "in thousands or millions" in str(check_study(typed(edited, {("ART", 4, "value"): 1.2})))
+
+
+def with_payers(*rows):
+    def edit(book):
+        for row in rows:
+            book["Payers"].append(row)
+        book["What if"].append(["Already happened", "condoms", None, "50%", None, 2025])
+
+    return edit
+
+
+def test_payers_and_past_changes_are_read_from_their_sheets(edited):
+    rows = ["PEPFAR", None, 0.8, -0.2, "art; pmtct"], ["pepfar", 2030, "US$5m"]
+    funding = inputs.opened(edited(with_payers(*rows)), {}).settings.funding
+    assert funding.model_dump()["payers"] == {
+        "pepfar": {
+            "budget": {"2027": "0.8x", "2030": 5e6},
+            "growth": -0.2,
+            "may_fund": ["art", "pmtct"],
+        }
+    }
+    assert funding.past_changes == [Change(programme="condoms", relative=0.5, since=2025)]
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ([["pepfr", None, "80%"]], "Payers!A5: Unknown payer"),
+        ([["pepfar", None, 1], ["pepfar", 2027, 0]], "Payers!B6: Pepfar has two budgets"),
+        ([["pepfar", None, 1, 20]], "Payers!D5: growth is from"),
+    ],
+)
+def test_a_payers_mistake_names_its_cell(edited, rows, words):
+    with pytest.raises(InputError, match=words):
+        inputs.opened(edited(with_payers(*rows)), {})

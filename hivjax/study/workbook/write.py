@@ -32,7 +32,7 @@ _GUIDE = (
     "whose name begins with Notes.",
     "For your own currency, set currency and exchange_rate. Prices that you leave as they are are "
     "converted from dollars, and those that you type are in your currency.",
-    "For each programme give the people it serves, or its spending, or both, and empty its "
+    "For each programme give people, or spending, or both (they are far to the right), and empty "
     "coverage. Payers has each payer's money by year. What has already happened goes in What if.",
     "For a newer survey, add its rows to Surveys. To add a programme, copy a row of Programmes.",
 )
