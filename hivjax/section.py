@@ -107,7 +107,8 @@ def _follows_from(removed: Set[Keys], keys: Keys, text: str) -> bool:
     """Whether a fault is about something that lacks a removed key, or refers to one."""
     is_within = any(gone[: len(keys)] == keys for gone in removed)
     is_named = any(f"programme '{gone[-1]}'" in text for gone in removed)
-    return is_within or is_named
+    lacks_donors = "Unknown payer" in text and any(gone[-1] == "donors" for gone in removed)
+    return is_within or is_named or lacks_donors
 
 
 def _without(value: object, removed: Set[Keys], keys: Keys = ()) -> object:

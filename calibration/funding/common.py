@@ -7,7 +7,7 @@ from hivjax import Study, run_study
 from hivjax.funding import Planner
 
 OUT = Output("calibration/funding")
-_PROTECTED = ("art", "child_art", "pmtct", "clinical_testing", "fixed_costs")
+_PROTECTED = ("art", "child_art", "pmtct", "clinical_testing", "art_delivery", "fixed_costs")
 UNPROTECTED = {name: {"protected": False} for name in _PROTECTED}
 
 

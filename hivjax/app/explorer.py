@@ -142,12 +142,22 @@ class Explorer:
         return Shared(changes, future)
 
     def _scaled_alike(self, scenario: Scenario, money: np.ndarray) -> Money:
-        """Some money, shared as today by the programmes that are neither locked nor protected."""
+        """Some money, shared as today by the programmes that are neither locked nor protected.
+
+        Those with no effect are never raised.
+        """
         others = {*scenario.locked, *self.funding.protected}
         today = {name: x for name, x in self.today.items() if name not in others and x.any()}
+        alike = self._shares(today, money)
+        without_effect = [name for name in today if name in self.funding.without_effect]
+        kept = {name: np.minimum(alike[name], today[name]) for name in without_effect}
+        rest = {name: x for name, x in today.items() if name not in kept}
+        return kept | self._shares(rest, money - sum(kept.values()))
+
+    def _shares(self, today: Money, money: np.ndarray) -> Money:
         total = sum(today.values())
         share = np.divide(money, total, out=np.zeros_like(money), where=total > 1e-9 * self.total)
-        return {name: share * each for name, each in today.items()}
+        return {name: share.clip(0) * each for name, each in today.items()}
 
     def _rationed(self, needed: Money, paid: np.ndarray) -> list[Json]:
         """ART's money in the years that pay only a share of it. Other years pay its need."""

@@ -10,7 +10,7 @@ from hivjax.cli.funding import say
 from hivjax.json_types import Json
 
 _INPUTS_SHOWN = 40
-_WIDEST_VALUE = 32
+_WIDEST_VALUE = 40
 
 
 def command(
@@ -39,8 +39,8 @@ def _print(found: Json) -> None:
     names = found["runs"]
     if inputs := found["inputs"]:
         # A source's wording changes no figure, so those come last.
-        inputs = sorted(inputs, key=lambda row: row["name"].endswith("source"))
-        rows = [[row["name"], _shown(row["first"]), _shown(row["second"])] for row in inputs]
+        inputs = sorted(inputs, key=lambda row: (row["name"].endswith("source"), row["name"]))
+        rows = [[row["name"], *_differing(row["first"], row["second"])] for row in inputs]
         console.print_table(["Input", *names], rows[:_INPUTS_SHOWN])
         if len(inputs) > _INPUTS_SHOWN:
             say(f"{len(inputs) - _INPUTS_SHOWN} more differ. --json lists them all.")
@@ -82,8 +82,20 @@ def _signed(change: float) -> str:
     return f"{'+' if round(change) > 0 else ''}{number(round(change))}"
 
 
+def _differing(first: object, second: object) -> list[str]:
+    """Of two lists, only the items that the other lacks."""
+    if isinstance(first, list) and isinstance(second, list):
+        return [_shown([x for x in a if x not in b]) for a, b in ((first, second), (second, first))]
+    return [_shown(first), _shown(second)]
+
+
 def _shown(value: object) -> str:
     if value is None:
         return ""
-    text = f"{value:,.10g}" if isinstance(value, float) else str(value)
+    if isinstance(value, dict):
+        value = [part for part in value.values() if part is not None]
+    if isinstance(value, list):
+        text = ", ".join(map(_shown, value))
+    else:
+        text = f"{value:,.10g}" if isinstance(value, float) else str(value)
     return text if len(text) <= _WIDEST_VALUE else f"{text[: _WIDEST_VALUE - 3]}..."

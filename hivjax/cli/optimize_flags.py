@@ -127,7 +127,7 @@ RequestPayer = Annotated[
 ]
 Above = Annotated[
     str | None,
-    typer.Option(metavar="SHARE", help="Rank additions to a country's plan, up to so much of it."),
+    typer.Option(metavar="SHARE", help="Rank additions to a country's plan, up to 10% or 50m."),
 ]
 MayCut = Annotated[
     bool, typer.Option("--may-cut", help="With --target, also cut what does not serve it.")

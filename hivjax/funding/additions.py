@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hivjax.funding.coverage import MEAN
 from hivjax.funding.decision import Decision
 from hivjax.funding.goals import harms
 from hivjax.funding.need import Spending
@@ -30,11 +31,16 @@ class _Addition(NamedTuple):
 
 
 class _Standing(NamedTuple):
-    """Some spending by (year, programme), with its mean harms and its cost of ART as needed."""
+    """Some spending by (year, programme), its mean harms, and its cost of ART as needed.
+
+    Attributes:
+        people: By programme, those served in all years.
+    """
 
     spending: np.ndarray
     harms: dict[str, float]
     treatment: float
+    people: np.ndarray
 
 
 class _Judged(NamedTuple):
@@ -59,9 +65,9 @@ class _Judged(NamedTuple):
         return self.averted("dalys") / self.cost
 
 
-def above(decision: Decision, plan: Plan, share: float) -> list[Json]:
+def above(decision: Decision, plan: Plan, allowance: float) -> list[Json]:
     """A greedy search. Returns diminish, so only the leader is judged again (Minoux 1978)."""
-    ranking = _Ranking(decision, spending_of(plan), share * plan.cost)
+    ranking = _Ranking(decision, spending_of(plan), allowance)
     names = list(decision.settings.programmes)
     return [
         {
@@ -71,6 +77,7 @@ def above(decision: Decision, plan: Plan, share: float) -> list[Json]:
             "dalys": each.averted("dalys"),
             "cost_per_daly": 1 / each.dalys_a_dollar,
             "of_which_art": each.treatment,
+            "people": float((each.after.people - each.before.people)[each.addition.place]),
             "infections": each.averted("infections"),
             "deaths": each.averted("deaths"),
             "by_year": each.addition.money.tolist(),
@@ -155,4 +162,6 @@ class _Ranking:
         run = baseline.run(spending, self._as_needed)
         outcomes = baseline.outcomes.of_run(run, spending)
         totals = {name: float(total(outcomes)) for name, total in harms(baseline).items()}
-        return _Standing(spending, totals, float(np.sum(self._as_needed * baseline.needed(run))))
+        treatment = float(np.sum(self._as_needed * baseline.needed(run)))
+        people = np.asarray(run.people)[:, :, MEAN, : baseline.count].mean(axis=1).sum(axis=0)
+        return _Standing(spending, totals, treatment, people * baseline.costing.counted)

@@ -78,11 +78,11 @@ def assumptions(baseline: Baseline) -> list[str]:
         "Today's spending is the people that each programme serves times its unit cost, at the "
         "same coverage in every year. A new price changes what money buys, and not the budget.",
         _money(settings),
-        "Up to today's coverage, people served are in proportion to money, so nobody buys their "
-        "own condoms or care. Beyond it returns diminish. Unless the study says otherwise, a "
-        "programme reaches people of its groups' average risk and needs no other to deliver it. "
-        "Programmes with the same effect overlap at random. Money can move between them at once "
-        "and at no cost.",
+        "Up to today's coverage, people served are in proportion to money, so nobody makes up "
+        "for a cut from their own pocket. Beyond it returns diminish. Unless the study says "
+        "otherwise, a programme reaches people of its groups' average risk and needs no other to "
+        "deliver it. Programmes with the same effect overlap at random. Money can move between "
+        "them at once and at no cost.",
         "Costs, effects and today's coverage are drawn from their ranges along with the fit. So a "
         "change in money gains or loses an uncertain number of people, and a deep cut frees an "
         "uncertain sum for the other programmes that change.",

@@ -8,14 +8,21 @@ from hivjax.data.formats.text import fold
 from hivjax.data.parsing.units import Multiple, as_percent, as_percent_of_today
 from hivjax.funding.fields import MAX_MULTIPLE
 from hivjax.funding.programmes import EVERY_PROGRAMME, NO_EFFECT, Change, ProgrammeSection
-from hivjax.funding.settings import TOTAL_ALONE, Settings
+from hivjax.funding.settings import GOVERNMENT, TOTAL_ALONE, Settings
 from hivjax.section import Keys, Mistake
+from hivjax.text import listing
 
 # From this multiple of today's on, a budget is more likely money.
 MAX_PERCENT = 100.0
+# Additions come to at most so many times a plan's cost.
+MAX_ABOVE = 2.0
 # A budget below this share of today's is doubted, as is a sum this many times all that is spent.
 MIN_SHARE_OF_TODAY = 0.02
 MAX_TIMES_REPORTED = 2.0
+# So is a payer's money that is this many times more or less than it pays today.
+MAX_PAYERS_CHANGE = 4.0
+# Fewer people than this were meant as thousands or millions.
+MIN_PEOPLE = 50
 # From these on, a yearly change and an effect are percentages that lack their sign.
 MIN_PERCENT_CHANGE = 5.0
 MIN_PERCENT_EFFECT = 10.0
@@ -56,12 +63,28 @@ def doubts(settings: Settings) -> Iterator[str]:
         for donor in sorted(programme.donors.keys() - settings.donors.keys()):
             if meant := difflib.get_close_matches(fold(donor), settings.donors, n=1):
                 yield f"{name} has a donor of its own, {donor}. Did you mean {meant[0]}?"
-    for name in [name for name in settings.payers if name not in settings.todays_payers]:
-        if meant := difflib.get_close_matches(fold(name), settings.todays_payers, n=1):
-            yield f"{name} is a new payer, whose money adds to today's. Did you mean {meant[0]}?"
+    yield from _doubtful_payers(settings)
     for name in settings.programmes:
         if not _can_be_funded(settings, name):
             yield f"No payer may fund {name}, so every plan ends it. Check may_fund."
+
+
+def _doubtful_payers(settings: Settings) -> Iterator[str]:
+    shares = settings.donors | {GOVERNMENT: 1 - sum(settings.donors.values())}
+    for name, payer in settings.payers.items():
+        if name not in settings.todays_payers:
+            today = listing(settings.todays_payers)
+            yield f"{name} is a new payer, whose money adds to that of {today}. Check its name."
+            continue
+        usual = shares.get(name, 0) * (settings.reported_total or 0)
+        first = payer.budget_by_year(settings.start)[settings.start]
+        if isinstance(first, Multiple) or not (first and usual > 0):
+            continue
+        if max(first / usual, usual / first) > MAX_PAYERS_CHANGE:
+            yield (
+                f"{name} has {settings.written(first)} a year, and pays about "
+                f"{settings.written(usual)} today. Check its currency, and that it is one year's."
+            )
 
 
 def _doubtful_sums(settings: Settings) -> Iterator[str]:
@@ -152,6 +175,11 @@ def _in_other_figures(settings: Settings) -> Iterator[Mistake]:
     if (change := settings.max_change or 0) >= MIN_PERCENT_CHANGE:
         text = f"a change of {change:g} times a year is no limit. {as_percent(change)}"
         yield Mistake(("max_change",), text)
+    if isinstance(settings.above, Multiple) and not 0 < settings.above.times <= MAX_ABOVE:
+        times = settings.above.times
+        yield Mistake(("above",), f"give a share such as 10%, or money, and not {times:g} times.")
+    elif isinstance(settings.above, float) and _is_trifle(settings, settings.above):
+        yield Mistake(("above",), _probably_meant(settings, settings.above))
     if (total := settings.reported_total or 0) and total <= 10 * MIN_SUM:
         yield Mistake(("reported_total",), _probably_meant(settings, total, as_multiple=False))
     if (rate := settings.exchange_rate or 1) < MIN_EXCHANGE_RATE:
@@ -224,6 +252,8 @@ def _in_programme(settings: Settings, programme: ProgrammeSection) -> Iterator[t
             yield key, "a new programme has no spending today to multiply. Give money."
         if isinstance(amount, Multiple) and _is_beyond_use(programme, amount.times):
             yield key, f"it cannot use {amount} today's money. {as_percent_of_today(amount.times)}"
+    if programme.people and programme.people < MIN_PEOPLE:
+        yield "people", f"that is too few to be meant. For millions, write {programme.people:g}m."
     if programme.unit_cost and programme.unit_cost > MAX_PRICE * (
         settings.money.rate or float("inf")
     ):

@@ -45,17 +45,14 @@ class FeasibleSet:
     def within_budget(
         cls, baseline: Baseline, budget: SpendingCaps, usual: np.ndarray
     ) -> "FeasibleSet":
-        """A plan does not choose the money of a programme with no effect, which has its `usual`.
-
-        It never has more than today's, so money that is added goes to what does good.
-        """
+        """A plan does not choose the money of a programme with no effect, which has its `usual`."""
         low, high, room = _bounds(baseline)
         least = np.maximum(low, _slowest_fall(baseline, low))
         _refuse_least_above_budget(baseline, least, budget)
         unlimited = _unlimited_treatments(baseline, low, high)
         kept, as_needed = _with_protection(baseline, budget, least, high, unlimited)
         is_passive = ~baseline.has_effect & ~baseline.protected
-        wanted = np.where(is_passive, np.minimum(usual, baseline.today).clip(kept, high), kept)
+        wanted = np.where(is_passive, usual.clip(kept, high), kept)
         kept = kept + _affordable(baseline, budget, kept, wanted) * (wanted - kept)
         low = np.where(baseline.protected | is_passive, kept, low)
         return cls._of(baseline, budget, low, high, room, as_needed)
@@ -108,7 +105,7 @@ class FeasibleSet:
         return replace(self, low=low, high=np.where(self.as_needed, needed, self.high))
 
     def holding(self, programmes: np.ndarray, spending: np.ndarray) -> "FeasibleSet":
-        """With the money of the `programmes` that are true fixed at some spending."""
+        """With some spending fixed where `programmes` is true, which may also be by year."""
         low = np.where(programmes, spending, self.low)
         return replace(self, low=low, high=np.where(programmes, spending, self.high))
 
@@ -128,14 +125,30 @@ class FeasibleSet:
         return self.low + (rows - self.low) * _share_that_fits(least, most, self.budget.total)
 
     def overruled_protection(self) -> Iterator[str]:
-        """A sentence for each protected programme that its own `most` holds below today's money."""
+        """A sentence for each protected programme that is cut for another cause than the budget."""
         settings = self.baseline.settings
+        yield from self._overruled_by_earmarks()
         is_held = _limits(self.baseline, "most", np.inf) < self.baseline.today * (1 - _ROUNDING)
         for at, (name, programme) in enumerate(settings.programmes.items()):
             if programme.protected and programme.most is not None and is_held[:, at].any():
                 yield (
                     f"{name} is protected, but its most of {settings.written(programme.most)} a "
                     "year is less than it costs today, so the plan cuts it."
+                )
+
+    def _overruled_by_earmarks(self) -> Iterator[str]:
+        baseline = self.baseline
+        members, caps = self.budget.pools
+        wanted = baseline.protected * np.where(self.as_needed, self.low, baseline.today)
+        is_short = wanted @ members.T > caps * (1 + _ROUNDING)
+        is_short = is_short[:, 1:] & ~is_short[:, :1]
+        is_cut = baseline.protected & (is_short @ members[1:] > 0)
+        for name, years in zip(baseline.settings.programmes, is_cut.T, strict=True):
+            if years.any():
+                yield (
+                    f"{name} is protected, and there is money enough in all, but the payers who "
+                    f"may fund it have too little in {baseline.settings.start + years.argmax()}. "
+                    "So earmarks cause its cut, and its harm. Widen may_fund."
                 )
 
     def _reach(self, year: int, before: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

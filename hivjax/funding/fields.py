@@ -49,8 +49,8 @@ def _caps(budget: object) -> float | dict[str, float] | None:
     return {str(units.read_year(year)): units.read_budget(cap) for year, cap in budget.items()}
 
 
-def _payers_sum(given: object) -> float | Multiple:
-    """A small number with no unit is a multiple of today's money."""
+def _sum_or_multiple(given: object) -> float | Multiple:
+    """A small number with no unit is a multiple, and a large one is money."""
     amount = units.read_limit(given)
     if isinstance(amount, float) and amount <= MAX_MULTIPLE and units.unit_of(given) is None:
         return Multiple(amount)
@@ -59,8 +59,8 @@ def _payers_sum(given: object) -> float | Multiple:
 
 def _payers_budget(budget: object) -> float | Multiple | dict[str, float | Multiple]:
     if not isinstance(budget, Mapping):
-        return _payers_sum(budget)
-    return {str(units.read_year(year)): _payers_sum(cap) for year, cap in budget.items()}
+        return _sum_or_multiple(budget)
+    return {str(units.read_year(year)): _sum_or_multiple(cap) for year, cap in budget.items()}
 
 
 def _dumped_budget(budget: float | Multiple | dict[str, float | Multiple]) -> object:
@@ -114,6 +114,9 @@ ExchangeRate = Annotated[float, Field(gt=0), BeforeValidator(units.read_exchange
 Limit = Annotated[float | Multiple, PlainValidator(units.read_limit), PlainSerializer(_dumped)]
 Budget = Annotated[float, BeforeValidator(units.read_budget)]
 Caps = Annotated[float | dict[str, float] | None, BeforeValidator(_caps)]
+SumOrMultiple = Annotated[
+    float | Multiple, PlainValidator(_sum_or_multiple), PlainSerializer(_dumped)
+]
 PayersBudget = Annotated[
     float | Multiple | dict[str, float | Multiple],
     PlainValidator(_payers_budget),

@@ -56,11 +56,21 @@ def settled(feasible: FeasibleSet, spending: np.ndarray) -> Spending:
 
 
 def protected_pro_rata(baseline: Baseline, budget: SpendingCaps) -> Spending:
-    """The spending that keeps what is protected and scales the rest alike."""
+    """The spending that keeps what is protected and scales the rest alike.
+
+    Spending with no effect is not raised, since that would make any plan look good beside it.
+    """
     feasible = FeasibleSet.with_protection_alone(baseline, budget)
-    # Money that is earmarked frees other money, so it does not set the mix.
-    has_earmarks = len(budget.pools.members) > 1
-    rest = np.where(baseline.protected, 0, baseline.today if has_earmarks else budget.pro_rata)
+    usual = _scaled_alike(feasible)
+    is_raised = ~baseline.has_effect & (usual.money > (1 + SETTLED) * baseline.today)
+    return _scaled_alike(feasible.holding(is_raised, baseline.today)) if is_raised.any() else usual
+
+
+def _scaled_alike(feasible: FeasibleSet) -> Spending:
+    budget = feasible.budget
+    rest = np.where(
+        feasible.baseline.protected | (feasible.low == feasible.high), 0, budget.pro_rata
+    )
     # More than the budget holds, in the right proportions, so that trimming it spends all.
     money = np.where(np.isfinite(budget.caps), budget.caps, 0) + budget.pro_rata.sum(axis=1)
     times = _AMPLE * np.max(money / np.where(rest.any(axis=1), rest.sum(axis=1), np.inf))

@@ -90,8 +90,7 @@ def todays_shares(settings: Settings) -> np.ndarray:
 def as_usual(baseline: Baseline) -> np.ndarray:
     """By (year, payer, programme), each payer's money if it is spread as it is today.
 
-    One that pays today for nothing that it may fund follows all of today's spending, or else gives
-    the same to each programme that it may fund.
+    A new payer follows all of today's spending. Earmarks are left aside.
     """
     settings = baseline.settings
     today = baseline.todays_money[:, None] * todays_shares(settings)
@@ -101,10 +100,7 @@ def as_usual(baseline: Baseline) -> np.ndarray:
     paths = zip(payers, today.sum(axis=2).T, strict=True)
     money = np.column_stack([_money(payer, path, settings.start) for payer, path in paths])
 
-    allowed = eligibility(settings) & baseline.is_open[:, None]
-    weights = allowed * today
-    for fallback in (baseline.todays_money[:, None], 1.0):
-        weights = np.where(weights.any(axis=2, keepdims=True), weights, allowed * fallback)
+    weights = np.where(today.any(axis=2, keepdims=True), today, baseline.todays_money[:, None])
     return money[..., None] * weights / weights.sum(axis=2, keepdims=True).clip(1e-300)
 
 

@@ -17,6 +17,7 @@ from hivjax.core import Ensemble, Model, Progress, no_progress
 from hivjax.core.backend.compile import outside_any_trace
 from hivjax.core.simulation import base_model
 from hivjax.core.utils import is_traced
+from hivjax.data.parsing.units import Multiple
 from hivjax.errors import InputError
 from hivjax.funding import additions, checks, least_budget, margin, variants
 from hivjax.funding.assumptions import assumptions, programme_table
@@ -240,16 +241,20 @@ class Planner:
         """Additions to the best plan, the most cost-effective first, as JSON.
 
         Each only adds to those before it. Its `spending` is over all years, and includes any ART
-        that it calls for. Its `dalys`, `infections` and `deaths` are the means that it averts. With
+        that it calls for. Its `people` are the further units of its service over all years, and its
+        `dalys`, `infections` and `deaths` are the means that it averts. With
         a `request_payer`, all are programmes that it may fund.
 
         Args:
-            share: They add up to at most this share of the plan's cost, such as 0.2 or "20%".
+            share: They add up to at most this share of the plan's cost, such as 0.2 or "20%", or to
+                a sum of money such as "US$50m".
         """
         checked = revised(self._decision.settings, {"above": share}).above
         if checked is None:
             raise InputError("Give a share of the plan's cost, such as 0.2 or 20%.")
-        return additions.above(self._decision, self._decision.plan, checked)
+        plan = self._decision.plan
+        money = checked.times * plan.cost if isinstance(checked, Multiple) else checked
+        return additions.above(self._decision, plan, money)
 
     def marginal(self) -> pd.DataFrame:
         """At today's spending, each programme's cost per DALY for a little more, best first.

@@ -102,7 +102,7 @@ def _converted(content: Json, rate: float) -> Json:
     def changes(given: list[Json]) -> list[Json]:
         return [_scaled(change, ("spending",), rate) for change in given]
 
-    content = _scaled(content, ("cost_per_daly", "reported_total"), rate)
+    content = _scaled(content, ("cost_per_daly", "reported_total", "above"), rate)
     if not content["relative"]:
         content = _scaled(content, ("budget", "total_budget"), rate)
         if isinstance(caps := content["budget"], dict):

@@ -27,6 +27,7 @@ from hivjax.funding.fields import (
     PriceYear,
     Share,
     SharesByName,
+    SumOrMultiple,
     Truth,
     Weights,
     Year,
@@ -67,8 +68,8 @@ class Settings(Figures):
     donors_source: str = about("Where those shares are from.", "")
     payers: Annotated[dict[str, Payer], Field(max_length=64)] = {}
     request_payer: str | None = about("The payer to whom a funding request is made.")
-    above: Annotated[Number, Field(gt=0, le=2)] | None = about(
-        "Rank additions to the plan, up to this share of its cost."
+    above: SumOrMultiple | None = about(
+        "Rank additions to the plan, up to this money in all, or this share of its whole cost."
     )
     objective: Weights = about("dalys, infections or deaths, or a weight for each.", {"dalys": 1.0})
     discount: Annotated[Share, Field(le=0.2)] = about("A year, of DALYs and costs.", 0.03)

@@ -71,8 +71,9 @@ def _effects(programmes: list[ProgrammeSection], z: np.ndarray) -> np.ndarray:
     """By (draw, slot). A further effect moves in proportion to its programme's own."""
     ranges = np.array([_effect_range(one) for one in programmes])
     own = _around(z, ranges).clip(0, ranges[:, 2].clip(1))
+    relative = np.divide(own, ranges[:, 1], out=np.ones_like(own), where=ranges[:, 1] > 0)
     further = [
-        np.minimum(effect * own[:, at] / (one.effect or 1), max(effect, 1))
+        np.minimum(effect * relative[:, at], max(effect, 1))
         for at, one in enumerate(programmes)
         for effect in one.also.values()
     ]

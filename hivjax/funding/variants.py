@@ -155,7 +155,7 @@ def _effect(end: str) -> Callable[[ProgrammeSection], Json]:
         effect = getattr(programme, end)
         if effect is None:
             return {}
-        times = effect / (programme.effect or 1)
+        times = effect / programme.effect if programme.effect else 1.0
         also = {name: min(times * x, max(x, 1)) for name, x in programme.also.items()}
         return {"effect": effect, "also": also}
 

@@ -72,7 +72,7 @@ def money_brief(funding: Funding) -> Brief:
             for group, averted in plan["averted_by_group"].items()
         },
         " ".join(filter(None, losers)),
-        funding.comparators.sureness(plan),
+        wording.joined(funding.comparators.sureness(plan), funding.doubts.headline_range(plan)),
         funding.prices(),
         funding.steps(plan),
     )

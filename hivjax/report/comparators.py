@@ -139,8 +139,11 @@ class Comparators:
             return ""
         cut = self.funding.effect(parts["with_best_mix"])
         mix = self.funding.effect(parts["better_mix_without_cut"])
+        payers = self.funding.settings.get("payers", {}).values()
+        has_earmarks = plan is self.funding.plan and any(x.get("may_fund") for x in payers)
+        cause = "The cut, with the payers' earmarks," if has_earmarks else "The cut itself"
         return (
-            f"The cut itself {cut} over {futures.span(plan)}: that is the best plan with the cut "
+            f"{cause} {cut} over {futures.span(plan)}: that is the best plan with the cut "
             f"beside the best plan without it. With no cut, a better mix alone {mix}."
         )
 

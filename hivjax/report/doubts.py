@@ -27,9 +27,10 @@ class Doubts:
     def silent(self, plan: Answer) -> str:
         if not plan.get("silent"):
             return ""
+        result = "that money is cut alike" if self.funding.is_cut(plan) else "none is made"
         return (
             f"The evidence is silent on {self.funding.names(plan['silent'])}: a large move would "
-            f"bring under {MIN_GAIN:.0%} of the plan's gain, so none is made."
+            f"bring under {MIN_GAIN:.0%} of the plan's gain, so {result}."
         )
 
     def unmodelled(self, future: Answer) -> str:
@@ -81,8 +82,9 @@ class Doubts:
 
         firm = moves(True)
         frail = moves(False)
+        rival = self.funding.comparators.in_words(plan)
         return joined(
-            firm and f"This survives all {count} other sets of assumptions that we tried: {firm}.",
+            firm and f"Beside {rival}, this survives all {count} other assumptions tried: {firm}.",
             frail and f"This does not survive them all: {frail}.",
         )
 

@@ -60,7 +60,7 @@ def money_figure(
     axes.set(xlim=(0, 1.22 * largest or 1), ylim=(len(shown) - 0.5, -0.5), xlabel=plain(unit))
     axes.xaxis.set_major_formatter(plotting.compact_ticks())
     axes.grid(axis="y", visible=False)
-    axes.legend(frameon=False, loc="lower right", fontsize="small")
+    axes.legend(frameon=False, loc="center right", fontsize="small")
     return figure
 
 

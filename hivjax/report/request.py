@@ -45,6 +45,10 @@ def payer_name(payer: str) -> str:
     return known.get(payer, words(payer))
 
 
+def _filled(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[rows.sum(axis=1) >= 1]
+
+
 @dataclass(frozen=True)
 class Request:
     """What the plan of a `Funding` asks of its payers. An earlier version's plan has none of it."""
@@ -96,7 +100,7 @@ class Request:
             yield self._in_money("Money that is not spent", unspent.rename(index=payer_name))
         asked = self.funding.settings.get("request_payer")
         for payer in sorted(self.plan["payer_money"], key=lambda name: name != asked):
-            rows = self._notable(self._paid.loc[payer]).rename(index=self.funding.label)
+            rows = _filled(self._paid.loc[payer]).rename(index=self.funding.label)
             title = "The base request to" if payer == asked else "Paid by"
             if len(rows):
                 yield self._in_money(f"{title} {payer_name(payer)}", rows)
@@ -105,16 +109,24 @@ class Request:
         if "gaps" not in self.plan:
             return
         rows = pd.DataFrame(self.plan["gaps"])
-        notes = {
-            "gap": "It is the need less the plan's money, so it includes what the plan chooses to "
-            "cut. More for one programme fills no gap in another.",
-            "need": "It is the cost of each programme's target_coverage, or else of keeping "
-            "today's. For ART it is that of all who come for it under the plan.",
-        }
-        for column, title in (("gap", "The gap between need and money"), ("need", "The need")):
-            table = self._notable(rows.pivot_table(column, "programme", "year", sort=False))
-            if len(table):
-                yield self._in_money(title, table.rename(index=self.funding.label), notes[column])
+        rows["programme"] = rows["programme"].map(self.funding.label)
+        gap, need = (
+            _filled(rows.pivot_table(column, "programme", "year", sort=False))
+            for column in ("gap", "need")
+        )
+        if len(gap):
+            note = "A programme's gap includes what the plan chooses to cut."
+            table = self._in_money("The gap between need and money", gap, note)
+            net = (rows["need"] - rows["spending"]).groupby(rows["year"]).sum()
+            beyond = net - gap.sum()
+            table.rows.loc["Less what others get beyond their need"] = [*beyond, beyond.sum()]
+            table.rows.loc["Net gap"] = [*net, net.sum()]
+            yield table
+        note = (
+            "It is the cost of each programme's target_coverage, or else of keeping today's. For "
+            "ART it is that of all who come for it under the plan."
+        )
+        yield self._in_money("The need", need, note)
 
     def additions(self) -> Iterator[Table]:
         if not (rows := self.funding.answers.get("above_budget")):
@@ -124,10 +136,11 @@ class Request:
             "spending": f"Money, {currency}",
             "of_which_art": "Of which more ART",
             "so_far": "With those above",
+            "people": "More people or tests",
             "dalys": "DALYs averted",
             "infections": "Infections averted",
             "deaths": "Deaths averted",
-            "cost_per_daly": "Cost per DALY",
+            "cost_per_daly": "Cost per DALY, before any savings",
         }
         table = pd.DataFrame(
             rows, [f"{x['rank']}. {self.funding.label(x['programme'])}" for x in rows]
@@ -135,24 +148,25 @@ class Request:
         table["so_far"] = table["spending"].cumsum()
         note = (
             "Each adds to the plan and to those above it, and takes nothing from them. "
-            "Figures are means, and DALYs are discounted."
+            "Figures are means, and DALYs are discounted. The plan also counts the ART that it "
+            "spares later, so an addition may restore something that it cut."
         )
         title = f"Above the budget, best first, over {futures.span(self.plan)}"
         yield Table(title, table[list(columns)].rename(columns=columns), note)
         by_year = pd.DataFrame(table["by_year"].tolist(), table.index, self.plan["years"])
         yield self._in_money("Those additions by year, without their ART", by_year)
 
-    def framework(self, ends: tuple[str, ...] = ("median",)) -> Iterator[Table]:
+    def framework(self, ends: tuple[str, ...] = ("mean",)) -> Iterator[Table]:
         """A table of what a grant would count, for each of the `ends` of its interval."""
         if "performance_framework" not in self.plan:
             return
         rows = pd.DataFrame(self.plan["performance_framework"])
         names = rows["indicator"].map(COUNTS | SHARES)
         rows["name"] = names.where(rows["group"] == "all", names + ": " + rows["group"])
-        titles = {"median": "Targets by year", "lower": "The lower end of each 95% interval"}
+        titles = {"mean": "Targets by year", "lower": "The lower end of each 95% interval"}
         for end in ends:
             table = rows.pivot_table(end, "name", "year", sort=False)
-            note = "Medians under the plan, without any addition to it." if end == "median" else ""
+            note = "Means under the plan, without any addition to it." if end == "mean" else ""
             yield Table(titles.get(end, "The upper end"), table, note)
 
     def lines(self) -> Iterator[Table]:
@@ -185,7 +199,7 @@ class Request:
         if paths:
             yield f"{'; '.join(paths)}."
         if asked := self.funding.settings.get("request_payer"):
-            total = money(paid.loc[asked].sum())
+            total = self._with_dollars(paid.loc[asked].sum())
             span = futures.span(self.plan)
             yield f"The base request to {payer_name(asked)} is {total} over {span}."
         for payer, row in self._unspent().iterrows():
@@ -195,10 +209,15 @@ class Request:
         short = gaps["need"] - gaps["spending"]
         if (short := short[short > _TRIFLE * gaps["need"]]).any():
             yield (
-                f"All the money is {money(short.sum())} short of the need in "
-                f"{wording.years(short.index)}, and most so in {short.idxmax()}, by "
+                f"The net gap between need and money is {money(short.sum())}, in "
+                f"{wording.years(short.index)}. It is widest in {short.idxmax()}, at "
                 f"{money(short.max())}."
             )
+
+    def _with_dollars(self, amount: float) -> str:
+        text = self.funding.money(amount)
+        rate = self.funding.settings.get("exchange_rate") or 1
+        return text if rate == 1 else f"{text} (US${wording.number(round(amount / rate))})"
 
     def _of_additions(self) -> str:
         if (rows := self.funding.answers.get("above_budget")) is None:

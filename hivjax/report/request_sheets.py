@@ -16,7 +16,7 @@ def write_request(book: Workbook, funding: Funding) -> None:
     _tables(book, "Payers", request.payers())
     _tables(book, "Gap", request.gaps())
     _tables(book, "Above budget", request.additions())
-    _tables(book, "Targets", request.framework(("median", "lower", "upper")))
+    _tables(book, "Targets", request.framework(("mean", "lower", "upper")))
     _tables(book, "Beside reported", request.lines())
     if "worth_checking" in funding.answers:
         _doubts(Sheet(book, "What holds", [52, 18, 18, 18]), funding)

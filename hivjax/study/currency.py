@@ -69,14 +69,17 @@ def doubts(settings: Settings, country: str | None) -> Iterator[str]:
         return
     for name, programme in settings.programmes.items():
         alike = [x for x in bundled["programmes"].values() if x["service"] == programme.service]
-        if not (programme.unit_cost and any("unit_cost" in keys for keys in alike)):
+        price = programme.unit_cost
+        if programme.spending and programme.people:
+            price = programme.spending / programme.people * 12 / programme.months_a_person
+        if not (price and any("unit_cost" in keys for keys in alike)):
             continue
         lowest = min(keys.get("cost_low", keys["unit_cost"]) for keys in alike)
         highest = max(keys.get("cost_high", keys["unit_cost"]) for keys in alike)
-        dollars = programme.unit_cost / rate
+        dollars = price / rate
         if not lowest / OTHER_UNIT < dollars < highest * OTHER_UNIT:
             yield (
-                f"{name} costs {settings.written(programme.unit_cost)}, but elsewhere that service "
+                f"{name} costs {settings.written(price)}, but elsewhere that service "
                 f"costs {settings.written(lowest * rate)} to {settings.written(highest * rate)}. "
                 "Check its currency, and that it is for one person."
             )

@@ -71,10 +71,14 @@ def compare_runs(
 
 
 def _with_defaults(study: Json) -> Json:
-    """So that a key which an earlier version lacked is no difference."""
+    """So that a key which an earlier version lacked is no difference, nor a budget's form."""
     if not study.get("funding"):
         return study | {"funding": {}}
-    return study | {"funding": Settings.of(study["funding"]).model_dump()}
+    funding = Settings.of(study["funding"]).model_dump()
+    for payer in funding["payers"].values():
+        if not isinstance(payer["budget"], dict):
+            payer["budget"] = {str(funding["start"]): payer["budget"]}
+    return study | {"funding": funding}
 
 
 def _paired(first: Mapping[str, object], second: Mapping[str, object]) -> list[Json]:
@@ -110,10 +114,14 @@ def _currency(run: Run) -> str:
 
 
 def _money(run: Run) -> dict[str, float]:
-    """A plan of money's, by programme in an average year. A plan of rates has only its total."""
+    """A plan of money's, by programme and payer in an average year. Else only a total."""
     if funding := run.results.funding:
         money = funding.yearly(funding.plan)["spending"]
-        return {**money.to_dict(), "all": float(money.sum())}
+        found = {**money.to_dict(), "all": float(money.sum())}
+        for row in funding.plan.get("payer_years", ()):
+            name = f"paid by {row['payer']}"
+            found[name] = found.get(name, 0) + row["spending"] / len(funding.plan["years"])
+        return found
     return {"all": run.allocation["optimum"]["cost"]} if run.allocation else {}
 
 

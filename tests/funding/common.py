@@ -1,7 +1,7 @@
 import numpy as np
 
 SMALL = {"years": 4, "draws": 8, "held_out_draws": 16}
-PROTECTED = ("art", "child_art", "pmtct", "clinical_testing", "fixed_costs")
+PROTECTED = ("art", "child_art", "pmtct", "clinical_testing", "art_delivery", "fixed_costs")
 UNPROTECTED = {name: {"protected": False} for name in PROTECTED}
 
 

@@ -47,7 +47,9 @@ def test_the_ranking_agrees_with_the_plan_at_its_budget(planner, budget):
     asked = planner.replace(budget=budget)
     table = asked.solve().to_pandas().groupby("programme").mean()
     chance = asked.marginal().set_index("programme").probability_deserves_more
-    chosen = table.loc[chance.index].drop(["art", "child_art", "pmtct", "clinical_testing"])
+    chosen = table.loc[chance.index].drop(
+        ["art", "child_art", "pmtct", "clinical_testing", "art_delivery"]
+    )
     more = chosen.spending > 4 / 3 * chosen.status_quo_spending + 1e5
     ended = chosen.spending < 0.1 * chosen.status_quo_spending
     assert chance[more[more].index].min() > 0.2

@@ -87,6 +87,13 @@ def test_each_payer_pays_what_it_has_for_what_it_may(planner, asked):
     assert prices["The payers' earmarks"] > 0
 
 
+def test_earmarks_that_starve_art_are_named_as_the_cause(planner):
+    payers = {name: {"may_fund": "condoms, fixed_costs"} for name in ("pepfar", "global_fund")}
+    plan = planner.replace(years=1, payers=payers).solve()
+    assert any("art is protected, and there is money enough" in text for text in plan.warnings)
+    np.testing.assert_allclose(money(plan.pro_rata), money(plan.status_quo))
+
+
 def test_a_payer_that_leaves_is_a_cut_of_that_donor(planner):
     by_payer = planner.replace(payers={"PEPFAR": {"budget": [1, 1, 0]}})
     by_donor = planner.replace(donor="pepfar", budget={2029: 0})

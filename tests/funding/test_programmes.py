@@ -101,10 +101,14 @@ def test_with_no_money_for_tests_nobody_is_diagnosed_and_fewer_return(planner):
     today = money(planner.status_quo)
     no_tests = today * ~np.isin(list(planner.status_quo.spending), TESTS)
     usual, ours = (
-        planner.outcomes(x, as_needed=True, outputs="art_returns") for x in (today, no_tests)
+        planner.outcomes(x, as_needed=True, outputs="cumulative_art_returns")
+        for x in (today, no_tests)
     )
     assert ours["diagnoses"].sum() < 1e-6 * usual["diagnoses"].sum()
-    assert ours["art_returns"][:, 0].sum() < 0.9 * usual["art_returns"][:, 0].sum()
+    assert (
+        ours["cumulative_art_returns"][:, 0].sum()
+        < 0.9 * usual["cumulative_art_returns"][:, 0].sum()
+    )
 
 
 def test_a_targeted_programme_does_its_risk_ratio_times_as_much_for_each_person(planner):

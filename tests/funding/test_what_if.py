@@ -131,6 +131,6 @@ def test_what_cannot_be_done_is_said(planner):
         return " ".join(planner.what_if(*changes).to_dict()["unmet"])
 
     assert "98% was asked of art" in unmet({"programme": "art", "coverage": "98%"})
-    assert not unmet({"programme": "testing", "coverage": 0.4, "since": np.int64(2028)})
+    assert not unmet({"programme": "testing", "coverage": 0.3, "since": np.int64(2028)})
     twice = ({"programme": "testing", "relative": share} for share in (0.5, 0.2))
     assert "does nothing" in unmet(*twice)

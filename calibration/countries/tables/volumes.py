@@ -18,6 +18,7 @@ INDEX = 0.06
 SELF_TESTS = 0.05
 ACTS_A_YEAR = 90
 PAID_ACTS_A_YEAR = 750
+EFFICACY = 0.8
 # The publisher's table looks incomplete in these.
 PARTIAL = {"tests": {"LSO"}, "condoms": {"NGA"}}
 
@@ -94,6 +95,8 @@ class Volumes:
                 "coverage": supplied,
                 "coverage_source": f"{why}. It is half of them, and sex workers buy the others",
                 "saturation": round(supplied + HEADROOM, 2),
+                # The acts that it is for bear more of the risk, since the others have a condom.
+                "risk_ratio": two_figures(1 / (1 - EFFICACY * (paid_use - supplied))),
             }
         return found
 
