@@ -225,7 +225,7 @@ def _along(places: Numbers, share: Array) -> tuple[Array, Array]:
     return places[FIRST] + share * (rise + bulge * (1 - share)), rise + bulge * (1 - 2 * share)
 
 
-def _positive_part(x: Array, width: Array) -> Array:
+def _positive_part(x: Array, width: Numbers) -> Array:
     """max(x, 0), with its corner rounded by a parabola from 0 to `width`."""
     width = width + _MIN_PEOPLE
     within = x.clip(0, width)
@@ -248,5 +248,5 @@ def _pooled(pools: Array, by_group: Array) -> Array:
     return jnp.sum(pools * by_group, axis=1)
 
 
-def _spread(pools: Array, by_programme: Array) -> Array:
+def _spread(pools: Array, by_programme: Numbers) -> Array:
     return jnp.sum(pools * by_programme[:, None], axis=0)

@@ -55,7 +55,7 @@ def by_draw(spending: Numbers) -> Numbers:
     return spending[:, None] if spending.ndim == 2 else spending
 
 
-def _balanced(prices: Prices, spending: Numbers) -> Array:
+def _balanced(prices: Prices, spending: Numbers) -> Numbers:
     """Spending by (period, draw, programme), once deep cuts have freed what they really do.
 
     A programme that is cut to r times today's T, and really costs k T, frees more than was planned:

@@ -1,7 +1,8 @@
-"""What the model cannot tell apart, it does not advise: a large move must gain enough."""
+"""What the model cannot tell apart, it does not advise: a move must gain enough to be made."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,22 @@ from hivjax.funding.search import Optimum
 LARGE_MOVE = 0.004
 # The share of a plan's gain that such a move must bring.
 MIN_GAIN = 0.01
+# And that which a programme must bring if it is open in only some years.
+MIN_GAIN_OF_PART_TIME = 0.002
+# Spending within this share of a year's money from its least is at its least.
+_AT_LEAST = 1e-6
 _MAX_ROUNDS = 3
 
 
+class _Held(NamedTuple):
+    """By programme: those to hold as usual, and those to hold at their least in every year."""
+
+    as_usual: np.ndarray
+    at_least: np.ndarray
+
+
 def without_small_gains(rough: Optimum, usual: float, minimise: Callable[..., Optimum]) -> Optimum:
-    """The optimum, with each programme held as usual whose large move gains little.
+    """The optimum, with no large move that gains little, and no stop and start for a trifle.
 
     Args:
         rough: The end of a rough search, which is enough to tell most of those.
@@ -23,42 +35,52 @@ def without_small_gains(rough: Optimum, usual: float, minimise: Callable[..., Op
         minimise: `search.minimise`, lacking the program and the spending.
     """
 
-    def holding(is_silent: np.ndarray, before: Optimum) -> Optimum:
+    def holding(held: _Held, before: Optimum) -> Optimum:
         program = before.program
-        feasible = program.feasible.holding(is_silent, program.steadiness.usual)
+        feasible = program.feasible.holding(held.at_least, program.feasible.low)
+        feasible = feasible.holding(held.as_usual, program.steadiness.usual)
         start = feasible.trimmed(before.spending)
         found = minimise(replace(program, feasible=feasible), start, multipliers=before.multipliers)
-        names = np.array(list(feasible.baseline.settings.programmes))[is_silent].tolist()
+        names = np.array(list(feasible.baseline.settings.programmes))[held.as_usual].tolist()
         steps = before.evidence.iterations + found.evidence.iterations
         evidence = found.evidence._replace(iterations=steps)
         return found._replace(evidence=evidence, silent=(*before.silent, *names))
 
     optimum = rough
-    is_silent = _is_silent(rough, usual)
+    held = _to_hold(rough, usual)
     for _ in range(_MAX_ROUNDS):
-        held = holding(is_silent, optimum)
-        if is_silent.any() and not held.evidence.converged:  # Other limits need those moves.
-            return holding(np.zeros_like(is_silent), optimum) if optimum is rough else optimum
-        optimum = held
-        is_silent = _is_silent(optimum, usual)
-        if not is_silent.any():
+        found = holding(held, optimum)
+        if np.any(held) and not found.evidence.converged:  # Other limits need those moves.
+            nothing = _Held(*np.zeros_like(held))
+            return holding(nothing, rough) if optimum is rough else optimum
+        optimum = found
+        held = _to_hold(optimum, usual)
+        if not np.any(held):
             break
     return optimum
 
 
-def _is_silent(optimum: Optimum, usual: float) -> np.ndarray:
-    """By programme. A move's gain is the rise in the Lagrangian when it alone is undone."""
+def _to_hold(optimum: Optimum, usual: float) -> _Held:
+    """A move's gain is the rise in the Lagrangian when it alone is undone."""
     program = optimum.program.charging(0.0)
     spending = optimum.spending
-    unmoved = program.steadiness.usual
-    moves = np.abs((program.width > 0) * (spending - unmoved)).sum(axis=0)
-    is_large = moves > LARGE_MOVE * spending.sum()
-    is_silent = np.zeros(len(moves), bool)
-    if not (optimum.evidence.converged and is_large.any()):
-        return is_silent
     rows = np.asarray(program.rows(spending))
-    for at in np.flatnonzero(is_large):
-        undone = np.where(np.arange(len(moves)) == at, unmoved, spending)
-        gain = optimum.multipliers @ (np.asarray(program.rows(undone)) - rows)
-        is_silent[at] = gain < MIN_GAIN * (usual - rows[0]) and usual > rows[0]
-    return is_silent
+    whole = usual - rows[0]
+
+    def gaining_under(share: float, is_candidate: np.ndarray, undone: np.ndarray) -> np.ndarray:
+        found = np.zeros(len(is_candidate), bool)
+        for at in np.flatnonzero(is_candidate) if optimum.evidence.converged and whole > 0 else ():
+            other = np.where(np.arange(len(found)) == at, undone, spending)
+            gain = optimum.multipliers @ (np.asarray(program.rows(other)) - rows)
+            found[at] = gain < share * whole
+        return found
+
+    is_free = program.width > 0
+    moves = np.abs(is_free * (spending - program.steadiness.usual)).sum(axis=0)
+    as_usual = gaining_under(
+        MIN_GAIN, moves > LARGE_MOVE * spending.sum(), program.steadiness.usual
+    )
+    low = program.feasible.low
+    is_open = spending > low + _AT_LEAST * program.feasible.baseline.money
+    is_part_time = is_open.any(axis=0) & (is_free & ~is_open).any(axis=0)
+    return _Held(as_usual, gaining_under(MIN_GAIN_OF_PART_TIME, is_part_time & ~as_usual, low))

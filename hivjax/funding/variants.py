@@ -110,6 +110,7 @@ def _summary(assumption: str, plan: Plan) -> Json:
         "assumption": assumption,
         "refused": None,
         "converged": plan.evidence.converged,
+        "has_choice": plan.evidence.iterations > 0,
         "averted": as_json({harm: plan.averted[harm] for harm in _HEADLINES}),
         "verdicts": verdicts(plan),
     }

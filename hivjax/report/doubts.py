@@ -50,9 +50,14 @@ class Doubts:
         """The plan as given, and then under each other assumption that has one."""
         return [row for row in plan.get("robustness", ()) if not row["refused"]]
 
+    def _with_a_choice(self, plan: Answer) -> list[Answer]:
+        """The other assumptions that leave any money to advise on."""
+        return [row for row in self.variants(plan)[1:] if row["has_choice"]]
+
     def advice(self, plan: Answer) -> Iterator[tuple[str, str, list[str]]]:
         """Each large move: its programme, "more" or "less", and the assumptions that undo it."""
-        given, *others = self.variants(plan)
+        given = self.variants(plan)[0]
+        others = self._with_a_choice(plan)
         as_needed = self.funding.art.as_needed(plan)
         table = self.funding.yearly(plan)
         moves = (table["spending"] - table["alike_spending"]).abs().sort_values(ascending=False)
@@ -68,7 +73,7 @@ class Doubts:
 
     def survivors(self, plan: Answer) -> str:
         """Which advice holds under every other assumption that was tried, and which does not."""
-        count = len(self.variants(plan)) - 1
+        count = len(self._with_a_choice(plan))
         advice = list(self.advice(plan)) if count > 0 else []
         if not advice:
             return ""
@@ -84,7 +89,7 @@ class Doubts:
         frail = moves(False)
         rival = self.funding.comparators.in_words(plan)
         return joined(
-            firm and f"Beside {rival}, this survives all {count} other assumptions tried: {firm}.",
+            firm and f"Beside {rival}, this survives all {count} other assumptions: {firm}.",
             frail and f"This does not survive them all: {frail}.",
         )
 
@@ -95,7 +100,8 @@ class Doubts:
         ranges = []
         for harm, noun in (("infections", "infections"), ("deaths", "HIV deaths")):
             medians = [row["averted"][harm]["median"] for row in variants]
-            ranges.append(f"from {_change(min(medians))} to {_change(max(medians))} {noun}")
+            first, last = sorted((min(medians), max(medians)), key=abs)
+            ranges.append(f"from {_change(first)} to {_change(last)} {noun}")
         return (
             f"Under other assumptions, the best plan's result over {futures.span(plan)} runs "
             f"{listing(ranges)}."

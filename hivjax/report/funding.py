@@ -320,12 +320,13 @@ class Funding:
         ended = left.index[(left < ENDED) & ~protected]
         shrunk = table[left.between(ENDED, 0.9) & ~protected]
         largest = (shrunk["spending"] - shrunk["status_quo_spending"]).nsmallest(NAMED - 1)
+        units = [row["unit"] for row in self.programmes.values()]
         texts = []
         for name in [*left.index[(left < 0.98) & protected], *largest.index]:
             row = table.loc[name]
             unit = self.programmes[name]["unit"]
             text = f"{number(row.status_quo_people - row.people, 2)} fewer {unit}"
-            if protected[name] or "person-years" in unit:
+            if protected[name] or "person-years" in unit or units.count(unit) > 1:
                 text += f" ({lower(self.label(name))})"
             texts.append(text)
         sentences = []

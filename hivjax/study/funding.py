@@ -94,7 +94,7 @@ def answers(planner: Planner, progress: Progress) -> Json:
         **described(planner),
     }
     if settings.above:
-        found["above_budget"] = planner.above(settings.above)
+        found["above_budget"] = planner.above(planner.settings["above"])
     if settings.cost_variants:
         found["cost_variants"] = planner.cost_variants().to_dict("records")
     return found
