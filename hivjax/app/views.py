@@ -139,7 +139,8 @@ def _how_shared(explorer: Explorer, outcome: Outcome) -> str:
         too = f", {funding.names(kept)} too" if kept else ""
         return f"{whom} scaled alike{too}"
     verb = "paid first" if funding.art.shortfall(outcome.future, scenario.locked) else "kept"
-    return f"{funding.names(kept)} {verb}, and the rest scaled alike"
+    names = funding.what_is_protected if kept == funding.protected else funding.names(kept)
+    return f"{names} {verb}, and the rest scaled alike"
 
 
 def yearly(explorer: Explorer, outcome: Outcome) -> pd.DataFrame:

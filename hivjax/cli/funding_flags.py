@@ -87,6 +87,7 @@ def _payers(given: Mapping[str, Any], study: Mapping[str, Json]) -> dict[str, Js
     budgets: dict[str, Json] = {}
     for key, text in options.named_texts("--payer", given.get("payer")).items():
         name, _, year = key.partition("@")
+        name = next((known for known in budgets if fold(known) == fold(name)), name)
         budgets.setdefault(name, {})[year] = text
     for name, by_year in budgets.items():
         if "" in by_year and len(by_year) > 1:

@@ -1,5 +1,6 @@
 """Today's coverage and prices, from the people, spending and costs that a study gives."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -152,7 +153,9 @@ class _Census(NamedTuple):
         return float(theirs / ours)
 
     def _year(self, given: int | None) -> int:
-        return given or self.settings.start - 1
+        """That of a count. Draws that begin later, as a projection's do, take it as their first."""
+        first = math.ceil(self.epidemic.model.start - JANUARY)
+        return max(given or self.settings.start - 1, first)
 
     def _people(self, year: int) -> np.ndarray:
         """By (moment, slot)."""

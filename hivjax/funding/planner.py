@@ -282,8 +282,9 @@ class Planner:
         return variants.robustness(self._decision)
 
     def entry_prices(self) -> dict[str, float | None]:
-        """For each new programme, the unit cost below which it enters the best plan.
+        """For each new programme, the unit cost below which it beats the best plan's last dollar.
 
+        Just below that price it gains too little to enter a plan that is `steady`.
         None means that the limits leave no money for it at any price.
         """
         return margin.entry_prices(self._decision)

@@ -64,7 +64,7 @@ class Analyses:
                 yield f"{label} has no place at any price: limits take all the money."
             else:
                 below = self.funding.rounded(price)
-                yield f"{label} enters the plan below {below}; here it costs {now}."
+                yield f"{label} beats the plan's last dollar below {below}; here it costs {now}."
 
     def price_of(self, limit: Answer) -> str:
         doubt = "" if limit["converged"] else " The search did not converge, so it may cost more."

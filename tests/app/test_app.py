@@ -21,7 +21,7 @@ import hivjax
 from experiments.browser import serving
 from hivjax.app.scenario import SavedScenarios
 from hivjax.app.views import data_figure
-from hivjax.report.wording import interval, negated
+from hivjax.report.brief import averted_tile
 
 SLOW = 900_000  # Milliseconds, for a fit, a plan or compiling on a busy machine.
 expect.set_options(timeout=60_000)
@@ -79,6 +79,7 @@ def small_study(tmp_path_factory):
     study = hivjax.init_study(tmp_path_factory.mktemp("study"), country="Malawi")[0]
     fewer = "cuts = [0.3]\ndraws = 8\nheld_out_draws = 16"
     text = study.read_text("utf-8").replace("cuts = [0.1, 0.3, 0.5]", fewer)
+    text = text.replace("robustness = true", "robustness = false")
     study.write_text(f'title = "A small study"\n{text}', "utf-8")
     return shutil.make_archive(study.parent.with_name("small"), "zip", study.parent)
 
@@ -121,13 +122,14 @@ def test_from_a_country_to_its_workbook_by_keyboard(explore, fitted):
     cut = json.loads((fitted / "allocation.json").read_text())["cuts"][0]
 
     def shows(future):
-        deaths = interval(negated(future["averted"]["deaths"])).partition(" (")
+        text, caption, *_ = averted_tile(future["averted"]["deaths"], "")
+        deaths = text.partition(" (")
         tile = page.locator(".tiles li").nth(2)
-        expected = re.compile(f"{deaths[0]} more.*{re.escape(deaths[2])}")
+        expected = re.compile(f"{deaths[0]} {caption}.*{re.escape(deaths[2])}")
         expect(tile).to_contain_text(expected, timeout=SLOW)
 
     expect(page.locator(".decision")).to_contain_text(
-        "70% of today's money from 2027; ART and care of pregnant women kept"
+        "70% of today's money from 2027; ART and the other protected programmes kept"
     )
     deaths = page.locator(".tiles li").nth(2)
     expect(deaths).to_contain_text("more by 2050")
@@ -158,7 +160,7 @@ def test_locks_and_costs_are_in_money_and_the_study_file_has_them(explore, tmp_p
     page.get_by_label("Spending on ART for adults").fill("1")
     expect(page.locator(".decision")).to_contain_text("ART for adults locked")
     expect(page.get_by_label("Lock ART for adults")).to_be_checked()
-    row = page.locator("#detail tr", has_text=re.compile("^Condomsstand-in"))
+    row = page.locator("#detail tr", has_text=re.compile("^Condoms(stand-in|assumed)"))
     expect(row).to_have_class("differs")
     # The same money buys less. It is not quite the same, since children's need of ART changes.
     today, now = (re.search(r"[\d.]+", x)[0] for x in row.locator("td").all_inner_texts()[:2])

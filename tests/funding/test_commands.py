@@ -215,7 +215,7 @@ def test_whoever_loses_treatment_is_named_however_few(finished):
         {"programme": "key_populations", "relative": 0},
     )
     text = finished.results.funding.stopped_services(future.to_dict())
-    assert "(ART for children)" in text and "It ends services for key populations." in text
+    assert "(ART for children)" in text and "It ends services for key populations" in text
 
 
 def test_the_workbook_has_the_plan_charts_and_no_formula(finished):

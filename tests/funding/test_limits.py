@@ -15,7 +15,9 @@ def test_art_is_paid_as_needed_until_the_budget_cannot_pay_for_it(planner):
     assert np.all(np.array(kept.spending["pmtct"]) >= np.multiply(today["pmtct"], 1 - 1e-9))
     assert soundness.harm_gap(planner, kept) < 0.02
     art = kept.to_pandas().query("programme == 'art'")
-    np.testing.assert_allclose(art.spending, planner.programmes[0]["unit_cost"] * art.people, 1e-4)
+    np.testing.assert_allclose(art.spending, art.used, 1e-4)
+    # Cheaper ways to deliver it change the price a little.
+    np.testing.assert_allclose(art.spending, planner.programmes[0]["unit_cost"] * art.people, 0.03)
     assert not any(sum(short.spending[name]) > 1 for name in today.keys() - UNPROTECTED.keys())
 
 
@@ -115,6 +117,7 @@ def test_the_margin_is_what_a_little_more_money_does(planner):
 
 def test_lenacapavir_enters_below_its_entry_price(planner):
     name = "lenacapavir_young_women"
+    planner = planner.replace(steady=False)
     price = planner.entry_prices()[name]
     below, above = (
         sum(planner.replace(programmes={name: {"unit_cost": x * price}}).solve().spending[name])

@@ -169,7 +169,7 @@ def test_more_care_for_advanced_disease_saves_lives_but_few_beside_art(planner):
         ({"programmes": {"viral_load": {"people": "US$9m"}}}, "not a number of people"),
         ({"programmes": {"viral_load": {"people": 9, "coverage": 0.5}}}, "people or coverage"),
         ({"programmes": {"viral_load": {"unit_cost": None}}}, "give its unit cost"),
-        ({"programmes": {"fixed_costs": {"people": 5}}}, "spending alone"),
+        ({"programmes": {"fixed_costs": {"people": 5000}}}, "spending alone"),
         ({"programmes": {"fixed_costs": {"spending": None}}}, "the rest of reported_total"),
         ({"programmes": {"condoms": {"requires": "outreach"}}}, "Unknown programme"),
         ({"programmes": {"condoms": {"requires": "oral_prep"}}}, "itself requires"),

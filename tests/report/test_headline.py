@@ -20,7 +20,7 @@ from hivjax.report.wording import interval, negated
 from hivjax.study.funding import at_the_margin, described
 
 SMALL = {"draws": 8, "held_out_draws": 16}
-COMPARATOR = "eeping ART and care of pregnant women while cutting the rest alike"
+COMPARATOR = "eeping ART and the other protected programmes while cutting the rest alike"
 # The keys that plans stored by earlier versions lack.
 LATER_KEYS = {
     "protected_pro_rata",
