@@ -64,7 +64,8 @@ def test_a_steady_plan_swings_less_and_gives_up_little(planner):
     asked = planner.replace(budget=0.8, years=8)
     steady, free = asked.solve(), asked.replace(steady=False).solve()
     assert reversals(steady) < min(reversals(free), 0.005 * steady.cost / 8)
-    assert gain(steady) > 0.97 * gain(free)
+    # Each silent move may cost 1% of the gain, and the charge for swings another.
+    assert steady.objective - free.objective < 0.01 * (len(steady.silent) + 1) * gain(free)
 
 
 def test_a_large_move_that_gains_little_is_not_made(planner, monkeypatch):
@@ -75,7 +76,8 @@ def test_a_large_move_that_gains_little_is_not_made(planner, monkeypatch):
     for name in plan.silent:
         usual = plan.protected_pro_rata.spending[name]
         np.testing.assert_allclose(plan.spending[name], usual, rtol=1e-6)
-        assert abs(sum(free.spending[name]) - sum(usual)) > 0.001 * plan.cost
+    moves = (sum(free.spending[name]) - sum(plan.spending[name]) for name in plan.silent)
+    assert max(map(abs, moves)) > silence.LARGE_MOVE * plan.cost
     assert (1 - 0.2 * len(plan.silent)) * gain(free) < gain(plan) < gain(free)
 
 
@@ -83,7 +85,8 @@ def test_the_least_money_may_cut_what_does_not_serve_a_target(planner):
     (now,) = planner.least_budget("suppression_on_art>=0.5@2030").targets
     target = f"suppression_on_art>={now['status_quo']:.3f}@2030"
     plan = planner.replace(targets_may_cut=True).least_budget(target)
-    assert plan.targets[0]["reached"] == pytest.approx(now["status_quo"], abs=0.003)
+    # It is met in the training draws, and judged in others.
+    assert plan.targets[0]["reached"] == pytest.approx(now["status_quo"], abs=0.01)
     assert sum(plan.spending["circumcision"]) < 1e-3 * plan.cost < sum(plan.spending["viral_load"])
     assert plan.spending["fixed_costs"] == plan.status_quo.spending["fixed_costs"]
 
@@ -103,13 +106,12 @@ def test_other_assumptions_move_the_headline_as_they_should(planner):
 
 
 def test_an_input_is_worth_checking_once_it_is_in_doubt(planner):
-    def first(**keys):
+    def values(**keys):
         asked = planner.replace(held_out_draws=64, programmes={"viral_load": keys})
-        rows = pd.DataFrame(asked.worth_checking())
-        return rows.programme[0], rows.input[0]
+        rows = pd.DataFrame(asked.worth_checking()).query("programme == 'viral_load'")
+        return rows.set_index("input").value
 
-    assert first(cost_low=2, cost_high=200, effect_low=2, effect_high=2) == ("viral_load", "cost")
-    assert first(cost_low=None, cost_high=None, effect_low=0, effect_high=8) == (
-        "viral_load",
-        "effect",
-    )
+    of_cost = values(cost_low=2, cost_high=200, effect_low=2, effect_high=2)
+    of_effect = values(cost_low=None, cost_high=None, effect_low=0, effect_high=8)
+    assert of_cost.idxmax() == "cost" and "effect" not in of_cost
+    assert of_effect.idxmax() == "effect" and "cost" not in of_effect

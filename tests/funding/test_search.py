@@ -48,6 +48,7 @@ def test_optax_gains_as_much_as_slsqp(planner, settings):
 
 @pytest.mark.parametrize("bend", [jnp.log, jnp.sqrt])
 def test_an_objective_that_is_steep_at_the_start_leads_to_the_same_plan(planner, bend):
+    planner = planner.replace(steady=False)  # 1% of the gain is another sum once it is bent.
     plain = planner.solve(all_deaths)
     usual = float(all_deaths(decision_of(planner).training.todays_outcomes()))
     steep = planner.solve(lambda found: -bend(usual + 0.1 - all_deaths(found)))
