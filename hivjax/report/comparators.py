@@ -140,7 +140,9 @@ class Comparators:
         cut = self.funding.effect(parts["with_best_mix"])
         mix = self.funding.effect(parts["better_mix_without_cut"])
         payers = self.funding.settings.get("payers", {}).values()
-        has_earmarks = plan is self.funding.plan and any(x.get("may_fund") for x in payers)
+        # Only the study's own plan has its payers. Cuts and the app's scenarios are of one pot.
+        is_the_studys = plan is self.funding.answers.get("optimum")
+        has_earmarks = is_the_studys and any(x.get("may_fund") for x in payers)
         cause = "The cut, with the payers' earmarks," if has_earmarks else "The cut itself"
         return (
             f"{cause} {cut} over {futures.span(plan)}: that is the best plan with the cut "
